@@ -1,0 +1,3 @@
+//! Benchmarks yolmt and etcd side by side.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! The yolmt sidecar and its command line.

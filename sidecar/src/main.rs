@@ -1,0 +1,3 @@
+//! The `yolmt` binary.
+
+fn main() {}

@@ -1,0 +1,29 @@
+//! The black box: a crash-stop consensus algorithm as a pure function.
+//!
+//! These types mirror `algorithm.proto`, so built-in and remote algorithms look the same to the
+//! wrapper. An algorithm may assume that every message arrives exactly once, in any order, and
+//! that no process ever restarts.
+
+mod step;
+
+pub use step::{Envelope, MalformedOutput, Origin, StepFailure, StepInput, StepOutput, StepResult};
+
+/// What an algorithm says of itself.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Description {
+    /// Members run together only if name and version match.
+    pub name: String,
+    /// Changes with the encoding or the meaning of states or messages.
+    pub version: u32,
+    /// How many processes may crash.
+    pub max_faulty: u32,
+}
+
+/// A crash-stop consensus algorithm that keeps nothing between calls.
+pub trait Algorithm: Send + Sync {
+    /// Describes the algorithm for `process_count` processes.
+    fn describe(&self, process_count: u32) -> Description;
+
+    /// Takes one step of one process. Equal inputs must give equal results.
+    fn step(&self, input: &StepInput) -> StepResult;
+}
