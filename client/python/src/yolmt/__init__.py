@@ -1,0 +1,1 @@
+"""Client and algorithm kit for yolmt, consensus as a service."""
