@@ -5,28 +5,26 @@ round. If both exist, some process cast both, and its NEXT vote carried the esti
 leaves the round has adopted that estimate, and no later round can decide another.
 """
 
-from dataclasses import dataclass, field
 from typing import Literal
+
+from msgspec import Struct, field
 
 from yolmt.algorithm import Algorithm, Step, serve
 
 
-@dataclass
-class Vote:
+class Vote(Struct, array_like=True):
     round: int
     kind: Literal["current", "next"]
     value: bytes | None  # the coordinator's estimate, if the sender has seen it
 
 
-@dataclass
-class Tally:
+class Tally(Struct, array_like=True):
     value: int | None = None  # the coordinator's estimate, as an index into State.values
     current: set[int] = field(default_factory=set)
     next: set[int] = field(default_factory=set)
 
 
-@dataclass
-class State:
+class State(Struct, array_like=True):
     values: list[bytes]  # each value once, so that many waiting rounds still make a small state
     estimate: int = 0
     round: int = 1

@@ -80,7 +80,9 @@ class Service:
 
             algorithm.step(state, step)
 
-            output = add_output(state=states.encode(state), round=state.round)
+            output = add_output()
+            output.state = states.encode(state)
+            output.round = state.round
             if step.runnable:
                 output.runnable = True
             if step.decision is not None:
