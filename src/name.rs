@@ -2,6 +2,8 @@
 
 use std::{borrow::Borrow, fmt, ops::Deref, sync::Arc};
 
+use foldhash::fast::FixedState;
+use indexmap::IndexMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::limits::MAX_NAME_BYTES;
@@ -11,6 +13,9 @@ use crate::limits::MAX_NAME_BYTES;
 /// It has no `Display`, and `Debug` escapes control characters, so a name is harmless in logs.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(Arc<str>);
+
+/// A hash map whose order of iteration depends on what was done to it, never on the hashes.
+pub(crate) type NameMap<V> = IndexMap<Name, V, FixedState>;
 
 /// Why a text is not a [`Name`]. The message reads well after "instance name" or "prefix".
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -28,6 +33,10 @@ impl Name {
         } else {
             Err(NameError { length: text.len() })
         }
+    }
+
+    pub(crate) fn map<V>(seed: u64) -> NameMap<V> {
+        IndexMap::with_hasher(FixedState::with_seed(seed))
     }
 
     /// The name as text.

@@ -90,6 +90,8 @@ pub enum MalformedOutput {
     UnknownRecipient { recipient: u32, process_count: u32 },
     #[error("its {what} is {size}, but the limit is {limit}")]
     Oversized { what: &'static str, size: usize, limit: usize },
+    #[error("it leaves more messages to self waiting than a buffer holds")]
+    FloodsItself,
 }
 
 impl StepOutput {

@@ -1,0 +1,230 @@
+//! The step-by-step failure detector. Its output is only ever a hint.
+//!
+//! It counts the ticks that it is given, not time, so a member's own pause is not its peers'
+//! silence.
+
+use crate::{Config, MemberId, MemberSet, Pacing, Standing};
+
+/// The window never grows past this.
+const MAX_WINDOW_TICKS: u64 = 1000;
+
+/// How often a window may narrow.
+const NARROW_EVERY_TICKS: u64 = 100;
+
+/// A peer counts as unheard, not merely late, after this many windows of silence.
+const UNHEARD_WINDOWS: u64 = 4;
+
+#[derive(Debug, Clone)]
+struct Watch {
+    heard_at: u64,
+    /// What it last said, unless its connection has broken since.
+    standing: Option<Standing>,
+    /// Whether it hears this member, and a majority.
+    listens: bool,
+    window_ticks: u64,
+    longest_silence_ticks: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Detector {
+    id: MemberId,
+    pacing: Pacing,
+    base_window_ticks: u64,
+    patience_ticks: u64,
+    now: u64,
+    watches: Vec<Watch>,
+    suspects: MemberSet,
+}
+
+impl Detector {
+    pub fn new(config: &Config) -> Self {
+        let window_ticks = match config.pacing {
+            Pacing::Eager => config.suspect_after_ticks,
+            Pacing::Lockstep => 1,
+        };
+        let watch = Watch {
+            heard_at: 0,
+            standing: None,
+            listens: true,
+            window_ticks,
+            longest_silence_ticks: 0,
+        };
+        Self {
+            id: config.id,
+            pacing: config.pacing,
+            base_window_ticks: config.suspect_after_ticks,
+            patience_ticks: config.patience_ticks,
+            now: 0,
+            watches: vec![watch; config.member_count as usize],
+            suspects: config.peers().collect(),
+        }
+    }
+
+    pub fn suspects(&self) -> MemberSet {
+        self.suspects
+    }
+
+    pub fn window_ticks(&self, peer: MemberId) -> u64 {
+        self.watches[peer.index()].window_ticks
+    }
+
+    /// Notes a frame from `peer`, which says whom it has not heard lately.
+    pub fn heard(&mut self, peer: MemberId, standing: Standing, unheard: MemberSet) {
+        let count = self.watches.len();
+        let watch = &mut self.watches[peer.index()];
+        if self.pacing == Pacing::Eager && watch.standing.is_some() {
+            let silence_ticks = self.now - watch.heard_at;
+            watch.longest_silence_ticks = watch.longest_silence_ticks.max(silence_ticks);
+            if silence_ticks > watch.window_ticks {
+                watch.window_ticks =
+                    (watch.window_ticks * 2).min(MAX_WINDOW_TICKS.max(self.base_window_ticks));
+            }
+        }
+        watch.heard_at = self.now;
+        watch.standing = Some(standing);
+        // A coordinator that talks but cannot listen would be waited for in vain.
+        watch.listens = !unheard.contains(self.id) && 2 * unheard.len() < count;
+        self.judge_between_ticks();
+    }
+
+    pub fn connection_broke(&mut self, peer: MemberId) {
+        self.watches[peer.index()].standing = None;
+        self.judge_between_ticks();
+    }
+
+    pub fn tick(&mut self) {
+        self.now += 1;
+        if self.pacing == Pacing::Eager && self.now.is_multiple_of(NARROW_EVERY_TICKS) {
+            for watch in &mut self.watches {
+                let needed = self
+                    .base_window_ticks
+                    .max(2 * std::mem::take(&mut watch.longest_silence_ticks));
+                watch.window_ticks = needed.clamp(watch.window_ticks * 3 / 4, watch.window_ticks);
+            }
+        }
+        self.judge();
+    }
+
+    /// The peers that have been silent for a long time, or that cannot help because they join.
+    pub fn unheard(&self) -> MemberSet {
+        self.peers_where(|watch, silence_ticks| {
+            let window_ticks = watch.window_ticks.max(self.base_window_ticks);
+            watch.standing == Some(Standing::Joining)
+                || silence_ticks > UNHEARD_WINDOWS * window_ticks
+        })
+    }
+
+    /// The peers that are there, whether they vote or not. It changes more slowly than suspicion.
+    pub fn present(&self) -> MemberSet {
+        self.peers_where(|watch, silence_ticks| self.is_present(watch, silence_ticks))
+    }
+
+    /// The present peers that can help to decide.
+    pub fn reachable(&self) -> MemberSet {
+        self.peers_where(|watch, silence_ticks| {
+            self.is_present(watch, silence_ticks)
+                && watch.standing == Some(Standing::Voting)
+                && watch.listens
+        })
+    }
+
+    fn is_present(&self, watch: &Watch, silence_ticks: u64) -> bool {
+        watch.standing.is_some() && silence_ticks <= self.patience_ticks.max(watch.window_ticks)
+    }
+
+    fn judge_between_ticks(&mut self) {
+        if self.pacing == Pacing::Eager {
+            self.judge();
+        }
+    }
+
+    fn judge(&mut self) {
+        self.suspects = self.peers_where(|watch, silence_ticks| {
+            watch.standing != Some(Standing::Voting)
+                || !watch.listens
+                || silence_ticks > watch.window_ticks
+        });
+    }
+
+    fn peers_where(&self, holds: impl Fn(&Watch, u64) -> bool) -> MemberSet {
+        let members = MemberId::all(self.watches.len() as u32).zip(&self.watches);
+        let chosen =
+            members.filter(|(id, watch)| *id != self.id && holds(watch, self.now - watch.heard_at));
+        chosen.map(|(id, _)| id).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PEER: MemberId = MemberId(2);
+
+    fn detector(pacing: Pacing) -> Detector {
+        let mut detector = Detector::new(&Config { pacing, ..Config::new(MemberId(1), 3, 1, 1) });
+        hear(&mut detector);
+        detector
+    }
+
+    fn hear(detector: &mut Detector) {
+        detector.heard(PEER, Standing::Voting, MemberSet::EMPTY);
+    }
+
+    fn suspected_after(detector: &mut Detector, ticks: u64) -> bool {
+        (0..ticks).for_each(|_| detector.tick());
+        detector.suspects().contains(PEER)
+    }
+
+    #[test]
+    fn lockstep_suspects_whoever_was_silent_in_the_last_tick() {
+        let mut detector = detector(Pacing::Lockstep);
+        assert!(!suspected_after(&mut detector, 1));
+        assert!(suspected_after(&mut detector, 1));
+        hear(&mut detector);
+        assert!(suspected_after(&mut detector, 0));
+        assert!(!suspected_after(&mut detector, 1));
+    }
+
+    #[test]
+    fn a_member_never_suspects_itself() {
+        let mut detector = detector(Pacing::Eager);
+        assert!(suspected_after(&mut detector, 5000));
+        assert!(!detector.suspects().contains(MemberId(1)));
+    }
+
+    #[test]
+    fn the_window_widens_on_false_suspicion_and_narrows_again() {
+        let mut detector = detector(Pacing::Eager);
+        let suspicions = (0..100).filter(|_| {
+            let suspected = suspected_after(&mut detector, 18);
+            hear(&mut detector);
+            suspected
+        });
+        assert_eq!(suspicions.count(), 2);
+        for _ in 0..1000 {
+            detector.tick();
+            hear(&mut detector);
+        }
+        assert_eq!(detector.window_ticks(PEER), 5);
+    }
+
+    #[test]
+    fn a_broken_connection_is_suspected_at_once_and_widens_nothing() {
+        let mut detector = detector(Pacing::Eager);
+        detector.connection_broke(PEER);
+        assert!(suspected_after(&mut detector, 0));
+        assert!(suspected_after(&mut detector, 50));
+        hear(&mut detector);
+        assert!(!suspected_after(&mut detector, 5));
+        assert!(suspected_after(&mut detector, 1));
+    }
+
+    #[test]
+    fn a_peer_that_talks_but_cannot_listen_is_suspected() {
+        let mut detector = detector(Pacing::Eager);
+        detector.heard(PEER, Standing::Voting, [MemberId(3)].into_iter().collect());
+        assert!(!suspected_after(&mut detector, 0));
+        detector.heard(PEER, Standing::Voting, [MemberId(1)].into_iter().collect());
+        assert!(suspected_after(&mut detector, 0));
+    }
+}

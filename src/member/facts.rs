@@ -1,0 +1,139 @@
+//! Opening and closing instances. A decision short-circuits; so does a retirement.
+
+use bytes::Bytes;
+
+use super::{Halt, Member, Urgency};
+use crate::{
+    Archive, Fact, Fault, LogEntry, MemberId, MemberSet, Name, Outcome, Pacing,
+    wrapper::{Instance, InstanceKey, Schedule, Storage},
+};
+
+/// What a member knows of a name.
+pub(super) enum Known {
+    Nothing,
+    Open(InstanceKey),
+    /// Decided or retired. What has left memory has position 0.
+    Closed(LogEntry),
+}
+
+impl Member {
+    /// Returns `None` if the archive failed, which halts the member.
+    pub(super) fn look_up(&mut self, name: &Name, archive: &dyn Archive) -> Option<Known> {
+        let closed =
+            |position, fact| Known::Closed(LogEntry { position, holders: MemberSet::EMPTY, fact });
+        if let Some(key) = self.instances.find(name) {
+            return Some(Known::Open(key));
+        }
+        if let Some((prefix, position)) = self.retired.covering(name) {
+            return Some(closed(position, Fact::Retirement(prefix.clone())));
+        }
+        if let Some(entry) = self.log.decision_mut(name) {
+            return Some(Known::Closed(entry.clone()));
+        }
+        match archive.decision(name) {
+            Ok(None) => Some(Known::Nothing),
+            Ok(Some(value)) => Some(closed(0, Fact::Decision { name: name.clone(), value })),
+            Err(error) => {
+                self.stop(Halt::Archive(error));
+                None
+            }
+        }
+    }
+
+    /// Starts an instance of which nothing is [`Known`].
+    pub(super) fn open(&mut self, name: Name, input: Bytes) -> InstanceKey {
+        let mut instance = Instance::new(name, input, self.config.member_count);
+        instance.opened_at_us = self.time_us;
+        let key = self.instances.insert(instance);
+        self.schedule(key);
+        // An instance that only waits for process 1 is mostly decided before it needs a write.
+        if self.config.pacing == Pacing::Eager && self.trusted_first_process(key).is_some() {
+            self.unstored.push(key, self.now, &self.instances);
+        } else {
+            self.mark_dirty(key);
+        }
+        key
+    }
+
+    /// Closes an instance with the decision of its own algorithm, or of the peer `source`.
+    pub(super) fn decide(&mut self, key: InstanceKey, value: &Bytes, source: Option<MemberId>) {
+        let instance = &self.instances[key];
+        // A slice of a state would keep all of that state alive.
+        let value = if *value == instance.input {
+            instance.input.clone()
+        } else {
+            Bytes::copy_from_slice(value)
+        };
+        let (name, awaited_by) = (instance.name.clone(), instance.awaited_by);
+        self.finished.push((instance.round, instance.opened_at_us));
+        let entry = self.append_decision(name, value, source);
+        for peer in awaited_by.iter().filter(|member| Some(*member) != source) {
+            if peer != self.config.id {
+                self.hasten(peer, &entry);
+                self.need_write(Urgency::Now);
+            }
+        }
+        self.close(key);
+    }
+
+    /// Takes on a fact that is on the disk of the peer `source`.
+    pub(super) fn learn(&mut self, fact: Fact, source: MemberId, archive: &dyn Archive) {
+        let (name, value) = match fact {
+            Fact::Retirement(prefix) => return self.retire(prefix, Some(source)),
+            Fact::Decision { name, value } => (name, value),
+        };
+        let ours = if let Some(entry) = self.log.decision_mut(&name) {
+            entry.holders.insert(source);
+            matches!(&entry.fact, Fact::Decision { value: ours, .. } if *ours == value)
+        } else {
+            match self.look_up(&name, archive) {
+                Some(Known::Nothing) => {
+                    return drop(self.append_decision(name, value, Some(source)));
+                }
+                Some(Known::Open(key)) => return self.decide(key, &value, Some(source)),
+                Some(Known::Closed(LogEntry {
+                    fact: Fact::Decision { value: ours, .. }, ..
+                })) => ours == value,
+                Some(Known::Closed(_)) | None => return,
+            }
+        };
+        if !ours {
+            self.stop(Halt::TwoDecisions { name, peer: source });
+        }
+    }
+
+    fn append_decision(&mut self, name: Name, value: Bytes, source: Option<MemberId>) -> LogEntry {
+        // A learned decision is on the peer's disk, so clients need not wait for ours.
+        let answered =
+            source.is_some() && self.answer_waiters(&name, &Ok(Outcome::Decided(value.clone())));
+        let fact = Fact::Decision { name, value };
+        let position = self.append(fact.clone(), source);
+        self.need_write(if source.is_none() || answered {
+            Urgency::Now
+        } else {
+            Urgency::NextTick
+        });
+        LogEntry { position, holders: source.into_iter().collect(), fact }
+    }
+
+    pub(super) fn append(&mut self, fact: Fact, source: Option<MemberId>) -> u64 {
+        let mut holders: MemberSet = source.into_iter().collect();
+        if source.is_some() && self.config.has(Fault::NoRelay) {
+            holders = self.config.peers().collect();
+        }
+        self.ledger.log_head = self.log.append(fact, holders);
+        self.ledger.log_head
+    }
+
+    /// Drops an instance's state and buffers. The fact that closes it is already in the log.
+    pub(super) fn close(&mut self, key: InstanceKey) {
+        let Some(instance) = self.instances.remove(key) else { return };
+        if let Schedule::Parked(until) = instance.schedule {
+            self.parked.remove(&(until, key));
+        }
+        self.barrier.instance_closed(instance.ordinal, self.ledger.log_head);
+        if instance.storage != Storage::Absent {
+            self.closed.push(instance.name);
+        }
+    }
+}

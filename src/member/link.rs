@@ -1,0 +1,53 @@
+//! What a member remembers of one peer while it runs.
+
+use std::collections::VecDeque;
+
+use super::{Refusal, Traffic, catch_up::Stream};
+use crate::{Identity, MemberSet, Standing, frame::Finding, wrapper::Queue};
+
+#[derive(Debug, Default)]
+pub(super) struct Link {
+    /// The directory that last answered at the peer's address.
+    pub located: Option<Identity>,
+    pub refusal: Option<Refusal>,
+    /// What its last frame said.
+    pub standing: Option<Standing>,
+    pub suspects: MemberSet,
+    pub open_instances: u64,
+    /// The epoch of this member that it last showed to have seen.
+    pub seen_epoch: Option<u64>,
+    /// Whether it has had the chance to object to this member's directory.
+    pub has_checked_us: bool,
+    /// Whether this member, while joining, has all that it needs from the peer.
+    pub has_welcomed_us: bool,
+    /// Whom it says to have lost their disks, if they are too many.
+    pub too_many_lost: Option<MemberSet>,
+
+    /// Whether a tick's frame is owed.
+    pub frame_owed: bool,
+    /// Whether something should not wait for the next tick.
+    pub prompt: bool,
+    /// Instances with something to send, in turn, so that none starves.
+    pub parcels: Queue,
+    /// Instances that await an acknowledgement.
+    pub resends: Queue,
+    pub stream: Stream,
+    pub questions: VecDeque<u64>,
+    pub findings: Vec<Finding>,
+    pub traffic: Traffic,
+}
+
+impl Link {
+    pub fn new() -> Self {
+        Self { frame_owed: true, ..Self::default() }
+    }
+
+    pub fn owe_frame(&mut self) {
+        self.frame_owed = true;
+    }
+
+    /// Whether the peer is known to take part in instances.
+    pub fn has_joined(&self) -> bool {
+        self.standing != Some(Standing::Joining)
+    }
+}

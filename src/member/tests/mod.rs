@@ -1,0 +1,1 @@
+//! Scenarios for a few members, driven by hand.

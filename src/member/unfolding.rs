@@ -1,0 +1,198 @@
+//! Unfolding: the crash-stop steps that make up one crash-recovery step.
+
+use super::{Member, Notice, Phase};
+use crate::{
+    Fault, MemberId, MemberSet, Name, Pacing, Standing,
+    algorithm::{MalformedOutput, StepFailure, StepInput, StepOutput, StepResult},
+    detector::Detector,
+    wrapper::{InstanceKey, Numbers, Schedule, Staged},
+};
+
+/// The most steps in one batch.
+const MAX_BATCH_STEPS: usize = 4096;
+
+/// After this many steps on its own an instance waits for the next tick, so that an algorithm
+/// that is runnable for ever starves no other instance and no write.
+const MAX_LONE_STEPS: u32 = 64;
+
+/// A failed step is tried again after this long, twice as long each time, up to 64 times as long.
+const RETRY_AFTER_TICKS: u64 = 25;
+
+/// The batch of steps that the algorithm is working on.
+#[derive(Debug)]
+pub(super) struct InFlight {
+    pub since: u64,
+    suspects: MemberSet,
+    /// Each instance, and whether its step receives a message.
+    steps: Vec<(InstanceKey, Name, bool)>,
+}
+
+impl Member {
+    /// The next batch of steps, at most one for each instance.
+    pub fn poll_steps(&mut self) -> Option<Vec<StepInput>> {
+        if self.stepping.is_some() || !self.may_step() || self.ready.len() == 0 {
+            return None;
+        }
+        let suspects = self.detector.suspects();
+        let expected = self.ready.len().min(MAX_BATCH_STEPS);
+        let (mut inputs, mut steps) = (Vec::with_capacity(expected), Vec::with_capacity(expected));
+        let mut size_bytes = 0;
+        while inputs.len() < MAX_BATCH_STEPS && size_bytes < self.config.frame_bytes {
+            let Some(key) = self.ready.pop(&self.instances) else { break };
+            let instance = &mut self.instances[key];
+            instance.schedule = Schedule::Idle;
+            if instance.needs_step(suspects) {
+                instance.schedule = Schedule::Stepping;
+                let input = instance.next_step(self.config.id, suspects);
+                size_bytes += input.size_bytes();
+                steps.push((key, instance.name.clone(), input.received.is_some()));
+                inputs.push(input);
+            }
+        }
+        if inputs.is_empty() {
+            return None;
+        }
+        self.stepping = Some(InFlight { since: self.now, suspects, steps });
+        Some(inputs)
+    }
+
+    /// The instance of each step of the outstanding batch.
+    pub fn stepping(&self) -> impl Iterator<Item = &Name> {
+        self.stepping.iter().flat_map(|batch| &batch.steps).map(|(_, name, _)| name)
+    }
+
+    /// Takes the results of the outstanding batch, in order.
+    pub fn handle_steps(&mut self, mut results: Vec<StepResult>) {
+        let Some(InFlight { suspects, steps, .. }) = self.stepping.take() else { return };
+        if results.len() != steps.len() {
+            let wrong = MalformedOutput::WrongCount { inputs: steps.len(), outputs: results.len() };
+            results = vec![Err(wrong.into()); steps.len()];
+        }
+        for ((key, name, had_message), result) in steps.into_iter().zip(results) {
+            // A peer may have told us the decision meanwhile.
+            if self.instances.get_mut(key).is_none() {
+                continue;
+            }
+            match result.and_then(|output| self.validated(key, output)) {
+                Ok(StepOutput { decision: Some(value), round, .. }) => {
+                    self.instances[key].round = round;
+                    self.decide(key, &value, None);
+                }
+                Ok(output) => self.take_step(key, suspects, had_message, output),
+                Err(failure) => {
+                    self.park(key);
+                    self.notices.push_back(Notice::StepFailed { name, failure });
+                }
+            }
+        }
+    }
+
+    /// Says whether the algorithm answers. While it does not, the member is silent.
+    pub fn set_algorithm_available(&mut self, available: bool) {
+        self.algorithm_available = available;
+    }
+
+    fn validated(&self, key: InstanceKey, output: StepOutput) -> StepResult {
+        output.validate(self.config.member_count)?;
+        if self.instances[key].floods_itself(self.config.id, &output) {
+            return Err(StepFailure::Malformed(MalformedOutput::FloodsItself));
+        }
+        Ok(output)
+    }
+
+    fn take_step(
+        &mut self,
+        key: InstanceKey,
+        suspects: MemberSet,
+        had_message: bool,
+        output: StepOutput,
+    ) {
+        let instance = &mut self.instances[key];
+        let received = instance.apply(self.config.id, suspects, had_message, output);
+        instance.schedule = Schedule::Idle;
+        // A step that shows nothing needs no write of its own: after a crash it never happened.
+        if !instance.staged.is_empty() {
+            self.mark_dirty(key);
+        }
+        self.plant_faults(key, received);
+        if self.instances[key].lone_steps >= MAX_LONE_STEPS {
+            self.defer(key);
+        } else if self.instances[key].needs_step(self.detector.suspects()) {
+            self.make_ready(key);
+        }
+    }
+
+    fn plant_faults(&mut self, key: InstanceKey, received: Option<(MemberId, u64)>) {
+        if let (true, Some((sender, number))) = (self.config.has(Fault::LastMessageRule), received)
+        {
+            self.instances[key].channel_mut(sender).received = Numbers::only(number);
+        }
+        if self.config.has(Fault::SendBeforeSync) || self.config.has(Fault::AcknowledgeBeforeSync) {
+            for staged in std::mem::take(&mut self.instances[key].staged) {
+                if matches!(staged, Staged::Send(..)) == self.config.has(Fault::SendBeforeSync) {
+                    self.reveal(key, staged);
+                } else {
+                    self.instances[key].staged.push(staged);
+                }
+            }
+        }
+    }
+
+    fn park(&mut self, key: InstanceKey) {
+        let instance = &mut self.instances[key];
+        let until = self.now + (RETRY_AFTER_TICKS << instance.failures.min(6));
+        instance.failures = instance.failures.saturating_add(1);
+        instance.schedule = Schedule::Parked(until);
+        self.parked.insert((until, key));
+    }
+
+    pub(super) fn may_step(&self) -> bool {
+        self.halt.is_none()
+            && self.algorithm_available
+            && self.standing() == Standing::Voting
+            && self.phase == Phase::Unfolding
+    }
+
+    /// Gives an idle instance a step, if it needs one: now, or in lockstep on the next tick.
+    pub(super) fn schedule(&mut self, key: InstanceKey) {
+        let instance = &self.instances[key];
+        if instance.schedule == Schedule::Idle && instance.needs_step(self.detector.suspects()) {
+            match self.config.pacing {
+                Pacing::Eager => self.make_ready(key),
+                Pacing::Lockstep => self.defer(key),
+            }
+        }
+    }
+
+    fn make_ready(&mut self, key: InstanceKey) {
+        self.instances[key].schedule = Schedule::Ready;
+        self.ready.push(key, self.now, &self.instances);
+    }
+
+    fn defer(&mut self, key: InstanceKey) {
+        self.instances[key].schedule = Schedule::Deferred;
+        self.deferred.push(key, self.now, &self.instances);
+    }
+
+    /// Runs `update`, and steps every instance if that changed the suspects.
+    pub(super) fn update_detector(&mut self, update: impl FnOnce(&mut Detector)) {
+        let before = self.detector.suspects();
+        update(&mut self.detector);
+        if self.detector.suspects() != before {
+            for key in self.instances.keys() {
+                self.schedule(key);
+            }
+        }
+    }
+
+    pub(super) fn tick_unfolding(&mut self) {
+        while let Some(key) = self.deferred.pop(&self.instances) {
+            self.instances[key].lone_steps = 0;
+            self.make_ready(key);
+        }
+        while let Some(&(_, key)) = self.parked.first().filter(|(until, _)| *until <= self.now) {
+            self.parked.pop_first();
+            self.make_ready(key);
+        }
+    }
+}

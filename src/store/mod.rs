@@ -1,0 +1,73 @@
+//! What a member keeps on disk, and how it asks for reads and writes.
+
+mod memory;
+mod record;
+mod write;
+
+pub use memory::MemoryStore;
+pub use record::{ChannelRecord, Fact, InstanceRecord, Ledger, LogEntry, PeerRecord};
+pub(crate) use write::Held;
+pub use write::{Batch, Synced, Write};
+
+use bytes::Bytes;
+
+use crate::Name;
+
+/// The stored decisions, which are too many for memory.
+///
+/// Reads must see every [`Write`] that has been reported [`Synced`]. A store may drop retired
+/// decisions, but only after the member has been told that the retirement is synced: until then
+/// the member would not know that what it reads for a newcomer has holes.
+pub trait Archive {
+    /// The decision of instance `name`.
+    fn decision(&self, name: &Name) -> Result<Option<Bytes>, ArchiveError>;
+
+    /// The log entries in `after + 1 ..= upto`, in order, until they pass `max_bytes`.
+    fn log(&self, after: u64, upto: u64, max_bytes: usize) -> Result<LogPage, ArchiveError>;
+}
+
+/// A read that failed. The member halts.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ArchiveError(pub String);
+
+/// A stretch of the log. Retired decisions leave gaps in the positions.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct LogPage {
+    /// The entries, in order.
+    pub entries: Vec<LogEntry>,
+    /// The last position that the page covers.
+    pub through: u64,
+}
+
+impl LogPage {
+    /// Takes `entries`, which are in order, until they pass `upto` or `max_bytes`.
+    pub fn collect(
+        entries: impl IntoIterator<Item = LogEntry>,
+        upto: u64,
+        max_bytes: usize,
+    ) -> Self {
+        let (mut page, mut size_bytes) = (Self { entries: Vec::new(), through: upto }, 0);
+        for entry in entries.into_iter().take_while(|entry| entry.position <= upto) {
+            size_bytes += entry.fact.size_bytes();
+            let position = entry.position;
+            page.entries.push(entry);
+            if size_bytes >= max_bytes {
+                page.through = position;
+                break;
+            }
+        }
+        page
+    }
+}
+
+/// All that a member loads when it starts.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Recovered {
+    /// From the last write, or [`Ledger::new`] once that is on disk.
+    pub ledger: Ledger,
+    /// The open instances.
+    pub instances: Vec<(Name, InstanceRecord)>,
+    /// The retired prefixes.
+    pub retired: Vec<Name>,
+}

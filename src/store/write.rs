@@ -1,0 +1,67 @@
+//! Sync before effect, as types: what a step reveals stays [`Held`] until its [`Write`] is
+//! [`Synced`].
+
+use super::{InstanceRecord, Ledger, LogEntry};
+use crate::{Mark, Name};
+
+/// Changes that must reach the disk together or not at all.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Batch {
+    /// Replaces the stored ledger.
+    pub ledger: Ledger,
+    /// Open instances to store or replace.
+    pub open: Vec<(Name, InstanceRecord)>,
+    /// Open instances to delete.
+    pub closed: Vec<Name>,
+    /// Entries to append, at consecutive positions.
+    pub log: Vec<LogEntry>,
+}
+
+/// A batch that the member waits for. It asks for no other until this one is [`Synced`].
+#[derive(Debug)]
+#[must_use = "the member releases nothing until the write is committed"]
+pub struct Write(pub(crate) Batch);
+
+impl Write {
+    /// What will be written.
+    pub fn batch(&self) -> &Batch {
+        &self.0
+    }
+
+    /// Runs `sync`, which must return `Ok` only once the batch would survive a power cut.
+    ///
+    /// After an error the batch may or may not be on disk. There is no retry: drop the member.
+    pub fn commit<E>(self, sync: impl FnOnce(&Batch) -> Result<(), E>) -> Result<Synced, E> {
+        sync(&self.0)?;
+        Ok(Synced(self.0))
+    }
+}
+
+/// Proof that a batch is on disk. Only [`Write::commit`] makes one.
+#[derive(Debug)]
+pub struct Synced(pub(crate) Batch);
+
+impl Synced {
+    /// What was written.
+    pub fn batch(&self) -> &Batch {
+        &self.0
+    }
+}
+
+/// Effects that nothing can read until their write is synced.
+#[derive(Debug)]
+pub(crate) struct Held<T> {
+    until: Mark,
+    effects: T,
+}
+
+impl<T> Held<T> {
+    pub fn until(write: &Write, effects: T) -> Self {
+        Self { until: write.0.ledger.lineage.latest(), effects }
+    }
+
+    pub fn release(self, synced: &Synced) -> T {
+        assert_eq!(self.until, synced.0.ledger.lineage.latest(), "the proof is of another write");
+        self.effects
+    }
+}
