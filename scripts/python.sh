@@ -8,7 +8,8 @@ package=$PWD/client/python
 work=$PWD/target/python
 tools=$work/tools/bin
 export PIP_DISABLE_PIP_VERSION_CHECK=1 RUFF_CACHE_DIR=$work/ruff-cache
-unset PYTHONPATH
+# Without cached bytecode, every Python process of the tests would compile gRPC anew.
+unset PYTHONPATH PYTHONDONTWRITEBYTECODE
 
 # Each directory keeps a copy of the list that filled it, and is made anew when the list changes.
 prepare_tools() {

@@ -1,0 +1,86 @@
+"""What calls return. Later releases may add fields, so all are built by keyword."""
+
+import enum
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Outcome:
+    """The answer to a proposal."""
+
+    value: bytes
+    """The decided value, which may be another client's."""
+    chosen: bool
+    """Whether it equals the proposed one. To tell rivals apart, make each one's value unique."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Decision:
+    """An instance and its value, which never changes."""
+
+    instance: str
+    value: bytes
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class WatchBatch:
+    """One step of a watch."""
+
+    decisions: tuple[Decision, ...]
+    """May be empty, when only the other fields have moved."""
+    resume_token: bytes
+    """Lets a later watch of the same prefix go on after this batch."""
+    caught_up: bool
+    """Whether the member has sent all that it held when the watch came to it."""
+
+
+class MemberState(enum.Enum):
+    """What a member is doing, as another last heard."""
+
+    UNKNOWN = 0
+    """A state that is newer than this package."""
+    SILENT = 1
+    """Nothing was heard from it lately; its other fields may be stale."""
+    JOINING = 2
+    """It started with an empty directory and does not vote yet."""
+    STARTING = 3
+    """It has just restarted and is giving its peers a moment to check its directory."""
+    VOTING = 4
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class MemberStatus:
+    """One member, as the answering member last heard of it."""
+
+    id: int
+    peer_address: str
+    state: MemberState
+    suspects: tuple[int, ...]
+    open_instances: int
+    lag: int
+    """Entries of the answering member's log that this one has not confirmed."""
+    problem: str
+    """Why the answering member refuses this one or cannot reach it; else empty."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Status:
+    """One member's view of the cluster."""
+
+    cluster: str
+    member_id: int
+    """The member that answers."""
+    version: str
+    """Its release of yolmt."""
+    algorithm: str
+    """Empty until a remote algorithm has described itself."""
+    algorithm_version: int
+    pacing: str
+    ready: bool
+    not_ready_reason: str
+    log_length: int
+    """Decisions and retirements that the member has stored, retired ones included."""
+    database_bytes: int
+    quota_bytes: int
+    members: tuple[MemberStatus, ...]
+    """Every member, the answering one included, in order of id."""

@@ -1,0 +1,120 @@
+import asyncio
+import contextlib
+import inspect
+import itertools
+import shutil
+import tempfile
+import threading
+import uuid
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+import pytest
+
+import yolmt
+from harness import PATIENCE, AlgorithmProcess, Cluster, Host
+
+
+class Blocking:
+    """Gives an asyncio object the blocking API, so that one test serves both clients."""
+
+    def __init__(self, inner, loop):
+        self._inner, self._loop = inner, loop
+
+    def __getattr__(self, name):
+        def call(*args, **kwargs):
+            result = getattr(self._inner, name)(*args, **kwargs)
+            if isinstance(result, AsyncIterator):
+                return Blocking(result, self._loop)
+            return self._run(result) if inspect.isawaitable(result) else result
+
+        return call
+
+    def __iter__(self):
+        return self
+
+    def __next__(self):
+        try:
+            return self._run(anext(self._inner))
+        except StopAsyncIteration:
+            raise StopIteration from None
+
+    def _run(self, awaitable):
+        async def wait():
+            return await awaitable
+
+        return asyncio.run_coroutine_threadsafe(wait(), self._loop).result()
+
+
+@pytest.fixture(scope="session")
+def loop():
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, daemon=True)
+    thread.start()
+    yield loop
+    loop.call_soon_threadsafe(loop.stop)
+    thread.join()
+    loop.close()
+
+
+@pytest.fixture
+def connect_as(loop):
+    """Makes clients of a given kind, and closes them after the test."""
+    with contextlib.ExitStack() as stack:
+
+        def connect(kind, endpoints, **settings):
+            settings.setdefault("timeout", PATIENCE)
+            if kind == "blocking":
+                client = yolmt.Client(endpoints, **settings)
+            else:
+                client = Blocking(yolmt.AsyncClient(endpoints, **settings), loop)
+            stack.callback(client.close)
+            return client
+
+        yield connect
+
+
+@pytest.fixture(params=["blocking", "asyncio"])
+def connect(request, connect_as):
+    """Runs the test once for each kind of client."""
+    return lambda endpoints, **settings: connect_as(request.param, endpoints, **settings)
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    """Three members for the tests that break nothing."""
+    with Cluster(tmp_path_factory.mktemp("cluster")) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def prefix():
+    return f"{uuid.uuid4()}/"
+
+
+@pytest.fixture
+def host():
+    with contextlib.closing(Host()) as host:
+        yield host
+
+
+@pytest.fixture
+def socket_dir():
+    """A short path: that of a Unix socket has at most 107 bytes."""
+    directory = Path(tempfile.mkdtemp(prefix="yolmt-"))
+    yield directory
+    shutil.rmtree(directory)
+
+
+@pytest.fixture
+def run_algorithm(tmp_path):
+    """Starts Python programs, and kills them after the test."""
+    numbers = itertools.count(1)
+    with contextlib.ExitStack() as stack:
+
+        def run(*arguments):
+            process = AlgorithmProcess(arguments, tmp_path / f"algorithm-{next(numbers)}.log")
+            stack.callback(process.kill)
+            return process
+
+        yield run

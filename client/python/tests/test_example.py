@@ -1,0 +1,184 @@
+"""The example algorithm: under random schedules, the checker, and real members that are killed."""
+
+import random
+import subprocess
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import msgspec
+import pytest
+
+import yolmt
+from broken_algorithms import HurfinRaynal, IgnoresLocks, SmallQuorum, State, Step, Vote
+from harness import BROKEN, ENV, EXAMPLE, PATIENCE, YOLMT, Cluster, wait_for
+
+
+def crash_stop_run(algorithm, count, seed):
+    """Wild suspicion, then crashes and a sound detector. Returns the decided values."""
+    rng = random.Random(seed)
+    states = {process: algorithm.start(bytes([process])) for process in range(1, count + 1)}
+    inboxes = {process: [] for process in states}
+    decided = set()
+
+    def take_step(process, suspects):
+        inbox = inboxes[process]
+        received = inbox.pop(rng.randrange(len(inbox))) if inbox else None
+        step = Step(process, count, received, frozenset(suspects))
+        algorithm.step(states[process], step)
+        for recipient, message in step.sends:
+            inboxes[recipient].append((process, message))
+        if step.decision is not None:
+            decided.add(step.decision)
+            del states[process]
+
+    for _ in range(rng.randrange(40 * count)):
+        if states:
+            take_step(rng.choice(list(states)), [p for p in inboxes if rng.random() < 0.6])
+    crashed = rng.sample(list(inboxes), algorithm.max_faulty(count))
+    for inbox in inboxes.values():
+        inbox[:] = [each for each in inbox if each[0] not in crashed or rng.random() < 0.5]
+    for _ in range(1000 * count):
+        if decided:
+            break
+        take_step(rng.choice([process for process in states if process not in crashed]), crashed)
+    return decided
+
+
+@pytest.mark.parametrize("count", range(1, 10))
+def test_every_size_decides_one_proposed_value(count):
+    for seed in range(100):
+        (value,) = crash_stop_run(HurfinRaynal(), count, seed)
+        assert 1 <= value[0] <= count
+
+
+@pytest.mark.parametrize("broken", [SmallQuorum, IgnoresLocks])
+def test_those_schedules_can_break_agreement(broken):
+    assert any(len(crash_stop_run(broken(), 3, seed)) > 1 for seed in range(5000))
+
+
+def test_a_process_that_is_far_behind_keeps_each_value_once():
+    state, value = State(values=[b"own"]), bytes(1 << 20)
+    for number in range(2, 50):
+        HurfinRaynal().step(state, Step(2, 3, (3, Vote(number, "next", value))))
+    assert len(state.tallies) == 49
+    assert len(msgspec.msgpack.encode(state)) < 2 << 20
+
+
+def check(process):
+    command = [YOLMT, "algorithm", "check", f"http://{process.address()}"]
+    return subprocess.run(command, capture_output=True, text=True, env=ENV)
+
+
+def test_the_checker_passes_the_example(run_algorithm):
+    result = check(run_algorithm(EXAMPLE, "--listen", "127.0.0.1:0"))
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+@pytest.mark.parametrize(
+    ("kind", "violated"),
+    [
+        ("small-quorum", "agreement"),
+        ("ignores-locks", "agreement"),
+        ("never-suspects", "termination"),
+        ("random", "determinism"),
+    ],
+)
+def test_the_checker_finds_the_fault(run_algorithm, kind, violated):
+    result = check(run_algorithm(BROKEN, kind, "--listen", "127.0.0.1:0"))
+    assert result.returncode == 1, result.stdout + result.stderr
+    assert violated in result.stdout.lower()
+
+
+def test_members_agree_while_sidecars_and_algorithms_are_killed(
+    run_algorithm, socket_dir, host, tmp_path
+):
+    listens = [f"unix://{socket_dir}/1", f"unix://{socket_dir}/2", host.address()]
+    urls = [*listens[:2], f"http://{listens[2]}"]
+    algorithms = [run_algorithm(EXAMPLE, "--listen", listen) for listen in listens]
+    stop = threading.Event()
+    seen = [{}, {}, {}]
+
+    def race(rival):
+        """Every rival proposes its own value for the same names."""
+        with yolmt.Client(cluster.endpoints, timeout=PATIENCE) as client:
+            while not stop.is_set():
+                names = [f"{len(seen[rival]) + offset:07}" for offset in range(10)]
+                outcomes = client.propose_batch(
+                    (name, f"{name}/{rival}".encode()) for name in names
+                )
+                seen[rival].update(zip(names, (each.value for each in outcomes), strict=True))
+
+    def make_progress():
+        # Two batches, since the first may have been decided before the fault.
+        goal = max(map(len, seen)) + 20
+        wait_for("more decisions", lambda: min(map(len, seen)) >= goal or stop.is_set())
+
+    with (
+        Cluster(tmp_path, 3, lambda n: ("--algorithm-endpoint", urls[n - 1])) as cluster,
+        ThreadPoolExecutor() as pool,
+    ):
+        members = cluster.members
+        rivals = [pool.submit(race, rival) for rival in range(3)]
+        for rival in rivals:
+            rival.add_done_callback(lambda _: stop.set())
+        try:
+            make_progress()
+            for victims in ([algorithms[0]], [members[1]], [algorithms[2], members[2]]):
+                for victim in victims:
+                    victim.kill()
+                make_progress()
+                for victim in victims:
+                    victim.start()
+                cluster.wait_until_ready()
+            for victim in algorithms + members:
+                victim.kill()
+            for victim in members + algorithms:
+                victim.start()
+            make_progress()
+        finally:
+            stop.set()
+        for rival in rivals:
+            rival.result()
+
+        decided = max(seen, key=len)
+        assert all(each.items() <= decided.items() for each in seen)
+        assert all(value.startswith(f"{name}/".encode()) for name, value in decided.items())
+        for endpoint in cluster.endpoints:
+            with yolmt.Client(endpoint, timeout=PATIENCE) as client:
+                assert client.status().algorithm == "hurfin-raynal"
+                wait_for(
+                    "the member to hold every decision",
+                    lambda c=client: {d.instance: d.value for d in c.list_decisions()} == decided,
+                )
+
+
+POISONED = f"""
+import sys
+sys.path.insert(0, {str(EXAMPLE.parent)!r})
+from hurfin_raynal import HurfinRaynal, serve
+
+class Poisoned(HurfinRaynal):
+    def start(self, proposal):
+        assert proposal != b"poison"
+        return super().start(proposal)
+
+serve(Poisoned())
+"""
+
+
+def test_an_instance_that_raises_does_not_stop_the_others(run_algorithm, tmp_path):
+    algorithm = run_algorithm("-c", POISONED, "--listen", "127.0.0.1:0")
+    options = ("--algorithm-endpoint", f"http://{algorithm.address()}")
+    with (
+        Cluster(tmp_path, 3, lambda _: options) as cluster,
+        yolmt.Client(cluster.endpoints[0], timeout=PATIENCE) as client,
+    ):
+        client.propose_batch_detached({"a": b"1", "bad": b"poison", "b": b"2"}, timeout=PATIENCE)
+        assert [client.await_decision(name) for name in "ab"] == [b"1", b"2"]
+        member = cluster.members[0]
+        wait_for(
+            "the metric", lambda: member.metric('yolmt_algorithm_failures_total{kind="failed"}')
+        )
+        wait_for("the log line", lambda: "AssertionError at" in member.output())
+        assert client.propose("c", b"3").chosen
+        assert "poison" not in member.output()
