@@ -4,8 +4,18 @@
 //! wrapper. An algorithm may assume that every message arrives exactly once, in any order, and
 //! that no process ever restarts.
 
+mod chandra_toueg;
+mod encoding;
+mod indulgent;
+mod process;
+mod rounds;
 mod step;
 
+use std::marker::PhantomData;
+
+use chandra_toueg::ChandraToueg;
+use indulgent::Indulgent;
+use process::{BuiltIn, Process};
 pub use step::{Envelope, MalformedOutput, Origin, StepFailure, StepInput, StepOutput, StepResult};
 
 /// What an algorithm says of itself.
@@ -26,4 +36,16 @@ pub trait Algorithm: Send + Sync {
 
     /// Takes one step of one process. Equal inputs must give equal results.
     fn step(&self, input: &StepInput) -> StepResult;
+}
+
+/// The names of the built-in algorithms. The first is the default.
+pub const BUILT_IN_NAMES: [&str; 2] = [Indulgent::NAME, ChandraToueg::NAME];
+
+/// The built-in algorithm called `name`.
+pub fn built_in(name: &str) -> Option<&'static dyn Algorithm> {
+    match name {
+        Indulgent::NAME => Some(&BuiltIn::<Indulgent>(PhantomData)),
+        ChandraToueg::NAME => Some(&BuiltIn::<ChandraToueg>(PhantomData)),
+        _ => None,
+    }
 }
