@@ -1,1 +1,42 @@
-//! The harness of the whole-system tests.
+//! The harness of the whole-system tests: clusters of real `yolmt` processes.
+//!
+//! ```no_run
+//! # async fn example() {
+//! use yolmt_tests::Cluster;
+//!
+//! let cluster = Cluster::builder(3).flag("--max-waiters", "10").start().await;
+//! cluster.member(1).kill();
+//! assert_eq!(cluster.member(2).propose("job/81", "worker-a").await, "worker-a");
+//! cluster.member(1).start();
+//! assert_eq!(cluster.member(1).await_decision("job/81").await, "worker-a");
+//! # }
+//! ```
+//!
+//! The binary is `$YOLMT_BIN`, or else the `yolmt` in the test's own target directory.
+//! `cargo test` does not rebuild it: run `cargo build --workspace` first.
+//!
+//! Helpers panic where a test could only fail. A failing test prints the end of every
+//! process's log, and no process outlives its test.
+
+mod address;
+mod calls;
+mod cli;
+mod cluster;
+mod member;
+mod metrics;
+mod process;
+mod wait;
+
+pub use address::{Host, PortBlock};
+pub use calls::{Stub, channel, proposal, stub, with_deadline};
+pub use cli::{Cli, Output};
+pub use cluster::{Builder, Cluster};
+pub use member::Member;
+pub use metrics::{Metrics, http_get};
+pub use process::{Process, binary, yolmt};
+pub use wait::{PATIENCE, Probe, eventually, eventually_within, in_time};
+
+/// Whether long tests run at full size (`YOLMT_SOAK=1`).
+pub fn soak() -> bool {
+    std::env::var("YOLMT_SOAK").is_ok_and(|value| value == "1")
+}
