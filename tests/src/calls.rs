@@ -1,6 +1,7 @@
 //! gRPC calls to one member, through the generated stubs and not through our client.
 
 use std::collections::BTreeMap;
+use std::fmt::Debug;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -44,6 +45,22 @@ pub fn with_deadline<T>(message: T, deadline: Duration) -> Request<T> {
     request
 }
 
+/// Whether the member said `UNAVAILABLE`, or the connection to it failed.
+pub fn is_unavailable(status: &Status) -> bool {
+    // A status with a source was made here, from a transport error.
+    status.code() == Code::Unavailable || std::error::Error::source(status).is_some()
+}
+
+/// Asserts that a call which must not succeed stays unanswered for a while, or is told
+/// `UNAVAILABLE`. The while is dozens of ticks, and a healthy cluster answers within a few.
+pub async fn assert_no_answer<T: Debug>(call: impl Future<Output = Result<T, Status>>) {
+    match tokio::time::timeout(Duration::from_millis(400), call).await {
+        Ok(Ok(answer)) => panic!("the call must not succeed, but returned {answer:?}"),
+        Ok(Err(status)) => assert_eq!(status.code(), Code::Unavailable, "{status}"),
+        Err(_) => {}
+    }
+}
+
 /// These calls must succeed. They are repeated while the member is unavailable or cannot be
 /// reached, and panic on any other error. To look at errors, use [`Member::stub`].
 impl Member {
@@ -82,6 +99,19 @@ impl Member {
         let call = async || self.stub().propose_batch(request.clone()).await;
         let results = self.call("ProposeBatch", call).await.results;
         results.into_iter().filter_map(|result| Some(result.decision?.value)).collect()
+    }
+
+    /// Decides `count` fresh names under `prefix`, each with a value of its own, in one batch.
+    pub async fn decide_many(&self, prefix: &str, count: usize) -> BTreeMap<String, Bytes> {
+        let wanted: BTreeMap<_, _> = (0..count)
+            .map(|index| {
+                (format!("{prefix}{index}"), Bytes::from(format!("{prefix}{index}'s value")))
+            })
+            .collect();
+        let proposals = wanted.iter().map(|(name, value)| proposal(name, value)).collect();
+        let decided = self.propose_batch(proposals).await;
+        assert!(decided.iter().eq(wanted.values()), "unrivalled proposals lost to {decided:?}");
+        wanted
     }
 
     /// Waits for the decision.
@@ -136,11 +166,7 @@ impl Member {
         let what = format!("{what:.100} on member {}", self.id());
         eventually(&what, async || match call().await {
             Ok(response) => Ok(response.into_inner()),
-            // A status with a source was made here, from a transport error.
-            Err(status)
-                if status.code() == Code::Unavailable
-                    || std::error::Error::source(&status).is_some() =>
-            {
+            Err(status) if is_unavailable(&status) => {
                 self.assert_running();
                 Err(status)
             }

@@ -1,11 +1,13 @@
 //! A cluster of real processes on a loopback address of its own.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::path::Path;
 
+use bytes::Bytes;
 use tempfile::TempDir;
 
-use crate::{Cli, Host, Member};
+use crate::{Cli, Host, Member, eventually};
 
 /// Members 1 to N. Dropping the cluster kills them and deletes their directories.
 #[derive(Debug)]
@@ -103,6 +105,30 @@ impl Cluster {
         for member in &self.members {
             member.wait_ready().await;
         }
+    }
+
+    /// Waits until no instance is open and all members hold the same decisions under `prefix`,
+    /// and returns those. Panics at once if two members differ on a name.
+    pub async fn settled_decisions(&self, prefix: &str) -> BTreeMap<String, Bytes> {
+        eventually("the members to hold the same decisions", async || {
+            let mut all = BTreeMap::new();
+            let mut counts = Vec::new();
+            for member in &self.members {
+                let open = member.metric("yolmt_open_instances").await;
+                if open > 0.0 {
+                    return Err(format!("member {} has {open} open instances", member.id()));
+                }
+                let held = member.decisions(prefix).await;
+                counts.push(held.len());
+                for (name, value) in held {
+                    let first = all.entry(name.clone()).or_insert_with(|| value.clone());
+                    assert!(*first == value, "member {} differs on {name:?}", member.id());
+                }
+            }
+            let complete = counts.iter().all(|&count| count == all.len());
+            if complete { Ok(all) } else { Err(format!("they hold {counts:?}")) }
+        })
+        .await
     }
 }
 

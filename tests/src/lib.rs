@@ -22,19 +22,39 @@ mod address;
 mod calls;
 mod cli;
 mod cluster;
+mod files;
+mod history;
 mod member;
 mod metrics;
+mod network;
 mod process;
+mod shim;
 mod wait;
+mod workload;
 
 pub use address::{Host, PortBlock};
-pub use calls::{Stub, channel, proposal, stub, with_deadline};
+pub use calls::{Stub, assert_no_answer, channel, is_unavailable, proposal, stub, with_deadline};
 pub use cli::{Cli, Output};
 pub use cluster::{Builder, Cluster};
+pub use files::{copy_directory, files_under};
+pub use history::{Call, History};
 pub use member::Member;
 pub use metrics::{Metrics, http_get};
+pub use network::Network;
 pub use process::{Process, binary, yolmt};
+pub use shim::Shim;
 pub use wait::{PATIENCE, Probe, eventually, eventually_within, in_time};
+pub use workload::{Mark, Workload};
+
+/// Asserts that a message contains each of `parts`.
+#[track_caller]
+pub fn assert_mentions(message: &str, parts: &[&str]) {
+    // Seen with `--nocapture`, which makes the wording of all errors easy to review.
+    println!("{message}");
+    for part in parts {
+        assert!(message.contains(part), "{part:?} is missing from {message:?}");
+    }
+}
 
 /// Whether long tests run at full size (`YOLMT_SOAK=1`).
 pub fn soak() -> bool {

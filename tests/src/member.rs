@@ -163,6 +163,13 @@ impl Member {
         self.process().wait_exit().await
     }
 
+    /// Waits for exit code 1, and returns the last line of the standard error: the cause.
+    pub async fn wait_fatal(&self) -> String {
+        let status = self.wait_exit().await;
+        assert_eq!(status.code(), Some(1), "member {} ended with {status}", self.id);
+        self.process().stderr().lines().last().unwrap_or_default().to_owned()
+    }
+
     /// Kills the member and deletes its data directory.
     pub fn wipe(&self) {
         self.kill();
