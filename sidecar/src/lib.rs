@@ -1,1 +1,3 @@
 //! The yolmt sidecar and its command line.
+
+pub mod cli;

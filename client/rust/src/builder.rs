@@ -1,0 +1,203 @@
+//! Checks a client's settings and turns them into endpoints.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use tonic::{
+    metadata::AsciiMetadataValue,
+    transport::{self, Certificate, ClientTlsConfig, Identity, Uri},
+};
+
+use crate::{
+    Client, ConfigError,
+    endpoint::Endpoint,
+    failover::{MAX_ENDPOINTS, Pool},
+};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const KEEPALIVE: Duration = Duration::from_secs(5);
+const STREAM_WINDOW_BYTES: u32 = 2 << 20;
+/// Far above a stream's window, so that watches which nobody reads do not stall other calls.
+const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
+
+/// The settings of a [`Client`], from [`Client::builder`].
+#[derive(Clone)]
+#[must_use]
+pub struct Builder {
+    endpoints: Vec<String>,
+    timeout: Duration,
+    ca: Option<Vec<u8>>,
+    identity: Option<Identity>,
+    server_name: Option<String>,
+    token: Option<String>,
+}
+
+impl Builder {
+    pub(crate) fn new(endpoints: Vec<String>) -> Self {
+        let timeout = Client::DEFAULT_TIMEOUT;
+        Self { endpoints, timeout, ca: None, identity: None, server_name: None, token: None }
+    }
+
+    /// How long a call may take, retries included. [`Duration::MAX`] waits for ever.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Turns on TLS, and trusts the certificates in this PEM bundle and no others.
+    pub fn ca_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
+        self.ca = Some(pem.into());
+        self
+    }
+
+    /// Authenticates with this PEM certificate chain and private key. Needs TLS.
+    pub fn identity(mut self, certificate: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
+        self.identity = Some(Identity::from_pem(certificate, key));
+        self
+    }
+
+    /// The name to expect in every member's certificate, in place of its host. Needs TLS.
+    pub fn server_name(mut self, name: impl Into<String>) -> Self {
+        self.server_name = Some(name.into());
+        self
+    }
+
+    /// Authenticates with this bearer token. Without TLS it travels in plain text.
+    pub fn token(mut self, token: impl Into<String>) -> Self {
+        self.token = Some(token.into());
+        self
+    }
+
+    /// Checks the settings. Connections are made when calls need them.
+    pub fn build(self) -> Result<Client, ConfigError> {
+        if !(1..=MAX_ENDPOINTS).contains(&self.endpoints.len()) {
+            let count = self.endpoints.len();
+            return Err(ConfigError(format!("{count} endpoints given; give 1 to {MAX_ENDPOINTS}")));
+        }
+        let tls = self.tls()?;
+        let authorization = self.token.as_deref().map(authorization).transpose()?;
+        let mut endpoints = Vec::new();
+        for address in &self.endpoints {
+            let transport = self.transport(address, tls.clone())?;
+            let endpoint = Endpoint::new(address.clone(), transport, authorization.clone());
+            endpoints.push(Arc::new(endpoint));
+        }
+        Ok(Client { pool: Arc::new(Pool::new(endpoints)), timeout: self.timeout, retry: true })
+    }
+
+    fn tls(&self) -> Result<Option<ClientTlsConfig>, ConfigError> {
+        let Some(ca) = &self.ca else {
+            if self.identity.is_some() || self.server_name.is_some() {
+                let message = "a client certificate or server name needs CA certificates too";
+                return Err(ConfigError(message.into()));
+            }
+            return Ok(None);
+        };
+        // tonic would take an empty bundle and then distrust every member.
+        if !String::from_utf8_lossy(ca).contains("-----BEGIN CERTIFICATE-----") {
+            return Err(ConfigError("the CA bundle holds no PEM certificate".into()));
+        }
+        let mut tls = ClientTlsConfig::new()
+            .ca_certificate(Certificate::from_pem(ca))
+            .timeout(CONNECT_TIMEOUT);
+        if let Some(identity) = &self.identity {
+            tls = tls.identity(identity.clone());
+        }
+        Ok(Some(tls))
+    }
+
+    fn transport(
+        &self,
+        address: &str,
+        tls: Option<ClientTlsConfig>,
+    ) -> Result<transport::Endpoint, ConfigError> {
+        let uri = parse_address(address, tls.is_some())?;
+        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
+        let transport = transport::Endpoint::from(uri)
+            .connect_timeout(CONNECT_TIMEOUT)
+            .http2_keep_alive_interval(KEEPALIVE)
+            .keep_alive_timeout(KEEPALIVE)
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            // h2 counts late answers to cancelled calls as errors, and would close the connection.
+            .http2_max_local_error_reset_streams(None);
+        let Some(tls) = tls else { return Ok(transport) };
+        let tls = tls.domain_name(self.server_name.clone().unwrap_or(host));
+        transport.tls_config(tls).map_err(|error| {
+            let cause = std::error::Error::source(&error).unwrap_or(&error);
+            ConfigError(format!("cannot use the TLS certificates, key or server name: {cause}"))
+        })
+    }
+}
+
+impl fmt::Debug for Builder {
+    /// Leaves out the token and the key.
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Builder")
+            .field("endpoints", &self.endpoints)
+            .finish_non_exhaustive()
+    }
+}
+
+fn parse_address(address: &str, tls: bool) -> Result<Uri, ConfigError> {
+    let refuse = |why: &str| ConfigError(format!("endpoint {address:?} {why}"));
+    let malformed = || refuse("is not HOST:PORT (write an IPv6 host as [::1])");
+    let authority = match (address.split_once("://"), tls) {
+        (None, _) => address,
+        (Some(("http", rest)), false) | (Some(("https", rest)), true) => rest.trim_end_matches('/'),
+        (Some(("http", _)), true) => return Err(refuse("is plain text, but TLS is configured")),
+        (Some(("https", _)), false) => return Err(refuse("needs CA certificates to trust")),
+        (Some(_), _) => return Err(malformed()),
+    };
+    let scheme = if tls { "https" } else { "http" };
+    let uri = Uri::builder().scheme(scheme).authority(authority).path_and_query("/").build();
+    uri.ok()
+        .filter(|uri| uri.port_u16().is_some_and(|port| port != 0))
+        .filter(|uri| uri.host().is_some_and(|host| !host.is_empty()) && !authority.contains('@'))
+        .ok_or_else(malformed)
+}
+
+fn authorization(token: &str) -> Result<AsciiMetadataValue, ConfigError> {
+    let well_formed = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
+    let mut value = AsciiMetadataValue::try_from(format!("Bearer {token}"))
+        .ok()
+        .filter(|_| well_formed)
+        .ok_or_else(|| ConfigError("the token must be one word of printable ASCII".into()))?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_take_names_ipv6_and_a_matching_scheme() {
+        for address in ["a.example:1", "127.0.0.1:7701", "[::1]:7701", "http://a:1/"] {
+            assert!(parse_address(address, false).is_ok(), "{address}");
+        }
+        assert_eq!(parse_address("a:1", true).unwrap(), "https://a:1/");
+    }
+
+    #[test]
+    fn bad_addresses_are_named() {
+        let bad = ["", "a", ":1", "a:0", "a:65536", "::1:7701", "a:1/b", "u@a:1", "https://a:1"];
+        for address in bad {
+            let error = parse_address(address, false).unwrap_err().to_string();
+            assert!(error.contains(&format!("{address:?}")), "{error}");
+        }
+        assert!(parse_address("http://a:1", true).is_err());
+    }
+
+    #[test]
+    fn bad_settings_are_refused_without_showing_secrets() {
+        let builder = || Client::builder(["a:1"]);
+        let error = |builder: Builder| builder.build().unwrap_err().to_string();
+        assert!(error(Client::builder([""; 0])).contains("0 endpoints"));
+        assert!(error(builder().ca_certificates("junk")).contains("no PEM certificate"));
+        assert!(error(builder().server_name("a")).contains("CA certificates"));
+        assert!(!error(builder().token("hush hush")).contains("hush"));
+        let builder = builder().token("hush");
+        assert!(!format!("{builder:?} {:?}", builder.clone().build().unwrap()).contains("hush"));
+    }
+}

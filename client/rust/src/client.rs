@@ -1,0 +1,221 @@
+//! The calls of `ConsensusService`.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use yolmt_proto::v1;
+
+use crate::{
+    Builder, ConfigError, Decisions, Error, Retirements, Status, Watch,
+    endpoint::Stub,
+    failover::{Pace, Pool},
+};
+
+/// A client of one cluster. Clones are cheap, and share connections and what is known of them.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) pool: Arc<Pool>,
+    pub(crate) timeout: Duration,
+    pub(crate) retry: bool,
+}
+
+/// The answer to a proposal.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// The decided value, which may be another client's.
+    pub value: Bytes,
+    /// Whether it equals the proposed one. To tell rivals apart, make each one's value unique.
+    pub chosen: bool,
+}
+
+/// An instance and its decided value.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Decision {
+    /// The instance's name.
+    pub instance: String,
+    /// Its value, which never changes.
+    pub value: Bytes,
+}
+
+impl Client {
+    /// How long a call may take unless another time-out is set.
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+    /// A plain-text client of the members at these `HOST:PORT` addresses.
+    pub fn new(endpoints: impl IntoIterator<Item: AsRef<str>>) -> Result<Self, ConfigError> {
+        Self::builder(endpoints).build()
+    }
+
+    /// Like [`new`](Self::new), with TLS, a token or another time-out.
+    pub fn builder(endpoints: impl IntoIterator<Item: AsRef<str>>) -> Builder {
+        Builder::new(endpoints.into_iter().map(|it| it.as_ref().trim().to_owned()).collect())
+    }
+
+    /// A clone whose calls may take this long, retries included. [`Duration::MAX`] waits for ever.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { timeout, ..self.clone() }
+    }
+
+    /// A clone that sends each call once, to one endpoint.
+    #[must_use]
+    pub fn without_retries(&self) -> Self {
+        Self { retry: false, ..self.clone() }
+    }
+
+    /// Each endpoint's address, with a clone that calls that endpoint only.
+    pub fn each_endpoint(&self) -> impl Iterator<Item = (&str, Self)> {
+        self.pool.endpoints.iter().map(|endpoint| {
+            let pool = Arc::new(Pool::new(vec![Arc::clone(endpoint)]));
+            (endpoint.address.as_str(), Self { pool, ..*self })
+        })
+    }
+
+    /// Offers a value of up to 1 MiB, and returns the instance's decision.
+    pub async fn propose(
+        &self,
+        instance: impl Into<String>,
+        value: impl Into<Bytes>,
+    ) -> Result<Outcome, Error> {
+        decided(self.propose_one(proposal(instance, value, false)).await?)
+    }
+
+    /// Returns once one member has the proposal on disk, with the decision if there is one yet.
+    /// That member carries the proposal on, also across its own restarts.
+    pub async fn propose_detached(
+        &self,
+        instance: impl Into<String>,
+        value: impl Into<Bytes>,
+    ) -> Result<Option<Outcome>, Error> {
+        self.propose_one(proposal(instance, value, true)).await
+    }
+
+    /// Runs up to 1,024 independent proposals, of 4 MiB in all, and returns their outcomes in
+    /// order. It is not a transaction: after an error, some may have been decided.
+    pub async fn propose_batch(
+        &self,
+        proposals: impl IntoIterator<Item = (impl Into<String>, impl Into<Bytes>)>,
+    ) -> Result<Vec<Outcome>, Error> {
+        let proposals = proposals.into_iter().map(|(name, value)| proposal(name, value, false));
+        let proposals = proposals.collect();
+        self.propose_many(proposals).await?.map(decided).collect()
+    }
+
+    /// [`propose_detached`](Self::propose_detached) for a [batch](Self::propose_batch).
+    pub async fn propose_batch_detached(
+        &self,
+        proposals: impl IntoIterator<Item = (impl Into<String>, impl Into<Bytes>)>,
+    ) -> Result<Vec<Option<Outcome>>, Error> {
+        let proposals = proposals.into_iter().map(|(name, value)| proposal(name, value, true));
+        let proposals = proposals.collect();
+        Ok(self.propose_many(proposals).await?.collect())
+    }
+
+    /// Waits for the instance's value, even if nothing is proposed yet. The client's time-out
+    /// applies: see [`with_timeout`](Self::with_timeout) for long waits.
+    pub async fn await_decision(&self, instance: impl Into<String>) -> Result<Bytes, Error> {
+        let request = v1::AwaitDecisionRequest { instance: instance.into() };
+        let send = |mut stub: Stub, request| async move { stub.await_decision(request).await };
+        let (response, _) = self.call(Pace::Patient, None, request, send).await?;
+        decided(response.decision).map(|decision| decision.value)
+    }
+
+    /// Reads the instance's value without proposing; `None` if it is undecided. Linearizable:
+    /// once any client has seen a decision, this never returns `None`.
+    pub async fn get(&self, instance: impl Into<String>) -> Result<Option<Bytes>, Error> {
+        let request = v1::GetDecisionRequest { instance: instance.into() };
+        let send = |mut stub: Stub, request| async move { stub.get_decision(request).await };
+        let (response, _) = self.call(Pace::Prompt, None, request, send).await?;
+        Ok(response.decision.map(|decision| decision.value))
+    }
+
+    /// Follows every decision under a prefix: those that exist, then new ones.
+    pub fn watch(&self, prefix: impl Into<String>) -> Watch {
+        self.resume_watch(prefix, Bytes::new())
+    }
+
+    /// Goes on after the [`resume_token`](crate::WatchBatch::resume_token) of an earlier watch of
+    /// the same prefix. Decisions may repeat, but none is skipped.
+    pub fn resume_watch(&self, prefix: impl Into<String>, token: impl Into<Bytes>) -> Watch {
+        Watch::new(self.clone(), prefix.into(), token.into())
+    }
+
+    /// Lists the decisions under a prefix, in byte order of their names. Each page holds what one
+    /// member has, which may lack the newest decisions.
+    pub fn list(&self, prefix: impl Into<String>) -> Decisions {
+        Decisions::new(self.clone(), prefix.into())
+    }
+
+    /// Closes every name under a prefix for ever and frees its space. Needs the admin role.
+    pub async fn retire(&self, prefix: impl Into<String>) -> Result<(), Error> {
+        let request = v1::RetirePrefixRequest { prefix: prefix.into() };
+        let send = |mut stub: Stub, request| async move { stub.retire_prefix(request).await };
+        self.call(Pace::Prompt, None, request, send).await.map(drop)
+    }
+
+    /// Lists the retired prefixes in byte order, without those that a shorter one covers.
+    pub fn list_retirements(&self) -> Retirements {
+        Retirements::new(self.clone())
+    }
+
+    /// One member's view of the cluster. See [`each_endpoint`](Self::each_endpoint) to ask all.
+    pub async fn status(&self) -> Result<Status, Error> {
+        let send = |mut stub: Stub, request| async move { stub.get_status(request).await };
+        let (response, _) = self.call(Pace::Prompt, None, v1::GetStatusRequest {}, send).await?;
+        Ok(Status::from_wire(response))
+    }
+
+    async fn propose_one(&self, request: v1::ProposeRequest) -> Result<Option<Outcome>, Error> {
+        let send = |mut stub: Stub, request| async move { stub.propose(request).await };
+        Ok(outcome(self.call(Pace::Prompt, None, request, send).await?.0))
+    }
+
+    async fn propose_many(
+        &self,
+        proposals: Vec<v1::ProposeRequest>,
+    ) -> Result<impl Iterator<Item = Option<Outcome>>, Error> {
+        let asked = proposals.len();
+        let request = v1::ProposeBatchRequest { proposals };
+        let send = |mut stub: Stub, request| async move { stub.propose_batch(request).await };
+        let results = self.call(Pace::Prompt, None, request, send).await?.0.results;
+        if results.len() != asked {
+            let answered = results.len();
+            return Err(Error::Protocol(format!("{answered} results for {asked} proposals")));
+        }
+        Ok(results.into_iter().map(outcome))
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let endpoints: Vec<_> = self.pool.endpoints.iter().map(|it| &it.address).collect();
+        formatter
+            .debug_struct("Client")
+            .field("endpoints", &endpoints)
+            .field("timeout", &self.timeout)
+            .finish_non_exhaustive()
+    }
+}
+
+fn proposal(
+    instance: impl Into<String>,
+    value: impl Into<Bytes>,
+    detach: bool,
+) -> v1::ProposeRequest {
+    v1::ProposeRequest { instance: instance.into(), value: value.into(), detach }
+}
+
+fn outcome(response: v1::ProposeResponse) -> Option<Outcome> {
+    let chosen = response.chosen;
+    response.decision.map(|decision| Outcome { value: decision.value, chosen })
+}
+
+fn decided<T>(decision: Option<T>) -> Result<T, Error> {
+    decision.ok_or_else(|| Error::Protocol("the decision is missing".into()))
+}
+
+pub(crate) fn decisions(wire: Vec<v1::Decision>) -> Vec<Decision> {
+    wire.into_iter().map(|it| Decision { instance: it.instance, value: it.value }).collect()
+}

@@ -1,0 +1,93 @@
+//! Paged listings. A page token is good on any member, so each page fails over by itself.
+
+use yolmt_proto::v1;
+
+use crate::{Client, Decision, Error, client::decisions, endpoint::Stub, failover::Pace};
+
+/// The pages of [`Client::list`].
+#[derive(Debug)]
+#[must_use]
+pub struct Decisions {
+    cursor: Cursor,
+    prefix: String,
+}
+
+/// The pages of [`Client::list_retirements`].
+#[derive(Debug)]
+#[must_use]
+pub struct Retirements {
+    cursor: Cursor,
+}
+
+#[derive(Debug)]
+struct Cursor {
+    client: Client,
+    page_size: u32,
+    /// `None` after the last page.
+    token: Option<String>,
+}
+
+impl Cursor {
+    fn new(client: Client) -> Self {
+        Self { client, page_size: 0, token: Some(String::new()) }
+    }
+
+    fn advance(&mut self, token: String) {
+        self.token = Some(token).filter(|token| !token.is_empty());
+    }
+}
+
+impl Decisions {
+    pub(crate) fn new(client: Client, prefix: String) -> Self {
+        Self { cursor: Cursor::new(client), prefix }
+    }
+
+    /// The most decisions on a page: 1,000 by default, up to 10,000. Pages end at about 1 MiB too.
+    pub fn page_size(mut self, page_size: u32) -> Self {
+        self.cursor.page_size = page_size;
+        self
+    }
+
+    /// The next page, never an empty one, or `None` at the end. After an error or a cancellation,
+    /// the next call asks for the same page.
+    pub async fn next(&mut self) -> Result<Option<Vec<Decision>>, Error> {
+        let send = |mut stub: Stub, request| async move { stub.list_decisions(request).await };
+        while let Some(page_token) = self.cursor.token.clone() {
+            let (prefix, page_size) = (self.prefix.clone(), self.cursor.page_size);
+            let request = v1::ListDecisionsRequest { prefix, page_size, page_token };
+            let (page, _) = self.cursor.client.call(Pace::Prompt, None, request, send).await?;
+            self.cursor.advance(page.next_page_token);
+            if !page.decisions.is_empty() {
+                return Ok(Some(decisions(page.decisions)));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Retirements {
+    pub(crate) fn new(client: Client) -> Self {
+        Self { cursor: Cursor::new(client) }
+    }
+
+    /// The most prefixes on a page: 1,000 by default, up to 10,000. Pages end at about 1 MiB too.
+    pub fn page_size(mut self, page_size: u32) -> Self {
+        self.cursor.page_size = page_size;
+        self
+    }
+
+    /// The next page, as for [`Decisions::next`].
+    pub async fn next(&mut self) -> Result<Option<Vec<String>>, Error> {
+        let send = |mut stub: Stub, request| async move { stub.list_retirements(request).await };
+        while let Some(page_token) = self.cursor.token.clone() {
+            let request =
+                v1::ListRetirementsRequest { page_size: self.cursor.page_size, page_token };
+            let (page, _) = self.cursor.client.call(Pace::Prompt, None, request, send).await?;
+            self.cursor.advance(page.next_page_token);
+            if !page.prefixes.is_empty() {
+                return Ok(Some(page.prefixes));
+            }
+        }
+        Ok(None)
+    }
+}
