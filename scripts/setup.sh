@@ -1,0 +1,29 @@
+#!/usr/bin/env bash
+# Installs the Debian or Ubuntu packages that building, or testing, needs and that are missing.
+set -euo pipefail
+
+packages=(g++ libclang-dev librocksdb-dev pkg-config)
+case ${1:-} in
+build) ;;
+test) packages+=(openssl python3 python3-venv) ;;
+*) echo "usage: $0 build | test" >&2; exit 2 ;;
+esac
+
+command -v cargo >/dev/null || { echo "setup: Rust is missing; install it with rustup" >&2; exit 1; }
+if ! command -v dpkg-query >/dev/null; then
+    echo "setup: this is not Debian or Ubuntu; assuming that you have: ${packages[*]}" >&2
+    exit 0
+fi
+
+missing=()
+for package in "${packages[@]}"; do
+    [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")
+done
+[ ${#missing[@]} -gt 0 ] || exit 0
+
+as_root=()
+[ "$(id -u)" = 0 ] || as_root=(sudo)
+echo "setup: installing with ${as_root[*]:+sudo }apt-get: ${missing[*]}"
+apt=("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 -o Acquire::Retries=3)
+"${apt[@]}" update || echo "setup: some package lists are stale; trying with them" >&2
+"${apt[@]}" install -y --no-install-recommends "${missing[@]}" >/dev/null
