@@ -1,3 +1,8 @@
 //! The yolmt sidecar and its command line.
 
 pub mod cli;
+pub mod engine;
+pub mod metrics;
+pub mod peer;
+pub mod remote;
+pub mod storage;

@@ -90,7 +90,7 @@ impl Member {
         for entry in log {
             match entry.fact {
                 Fact::Decision { name, value } => {
-                    drop(self.answer_waiters(&name, &Ok(Outcome::Decided(value))))
+                    self.answer_waiters(&name, &Ok(Outcome::Decided(value)));
                 }
                 Fact::Retirement(prefix) => {
                     self.reject_waiters(

@@ -69,6 +69,26 @@ impl LogEntry {
         entries.iter().try_for_each(|entry| entry.fact.validate())?;
         Ok(entries)
     }
+
+    /// Finds the decision of `name` in such a list, without copying the others.
+    pub fn find_decision<'a>(bytes: &'a [u8], name: &str) -> Result<Option<&'a [u8]>, DecodeError> {
+        #[derive(Deserialize)]
+        enum BorrowedFact<'a> {
+            Decision(&'a [u8], &'a [u8]),
+            Retirement(#[expect(dead_code)] &'a [u8]),
+        }
+        let (count, mut rest) = postcard::take_from_bytes::<usize>(bytes)?;
+        for _ in 0..count {
+            let ((_, _, fact), following) = postcard::take_from_bytes::<(u64, MemberSet, _)>(rest)?;
+            match fact {
+                BorrowedFact::Decision(found, value) if found == name.as_bytes() => {
+                    return Ok(Some(value));
+                }
+                _ => rest = following,
+            }
+        }
+        Ok(None)
+    }
 }
 
 /// What a member knows of itself and its peers. Every write replaces it.

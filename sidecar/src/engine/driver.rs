@@ -1,0 +1,269 @@
+//! The threads that run the member.
+//!
+//! Two threads take turns. The one that gets a write commits it itself, with the lock released,
+//! and the other goes on stepping meanwhile. So a decision costs no hand-off to a writer thread.
+
+use std::{
+    sync::atomic::Ordering::Relaxed,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use prometheus::local::LocalHistogram;
+use tokio::sync::mpsc;
+use yolmt_core::{
+    Config, Fact, Member, NotReady, Notice, Standing, Synced, Write,
+    algorithm::{Description, StepFailure},
+};
+
+use super::{
+    EngineError, Event, Shared,
+    algorithm::Stepper,
+    calls::{CallError, Calls},
+};
+use crate::storage::StorageError;
+
+/// Failed steps are logged at most this often; the metric counts them all.
+const FAILURE_LOG_INTERVAL: Duration = Duration::from_millis(100);
+
+pub(super) struct Driver {
+    pub member: Member,
+    stepper: Stepper,
+    calls: Calls,
+    /// The current connection to each member.
+    links: Vec<Option<mpsc::Sender<Bytes>>>,
+    events: Vec<Event>,
+    started: Instant,
+    readiness: Option<Result<(), NotReady>>,
+    latencies: LocalHistogram,
+    rounds: LocalHistogram,
+    last_failure_log: Option<Instant>,
+    has_last_tick: bool,
+}
+
+/// One of the two driver threads.
+pub(super) fn run(shared: &Shared) -> Result<(), EngineError> {
+    // Dropping the driver ends its calls and its links, and stops the other thread.
+    take_turns(shared).inspect_err(|_| drop(shared.driver.lock().take()))
+}
+
+fn take_turns(shared: &Shared) -> Result<(), EngineError> {
+    let mut synced = None;
+    loop {
+        if synced.is_none() {
+            shared.inbox.wait();
+        }
+        let mut guard = shared.driver.lock();
+        let Some(driver) = guard.as_mut() else { return Ok(()) };
+        let Turn { write, is_last } = driver.take_turn(shared, synced.take())?;
+        shared.inbox.leave(write.is_some());
+        drop(guard);
+        match write {
+            Some(write) => synced = Some(commit(shared, write)?),
+            None if is_last => return Ok(()),
+            None => {}
+        }
+    }
+}
+
+struct Turn {
+    write: Option<Write>,
+    is_last: bool,
+}
+
+fn commit(shared: &Shared, write: Write) -> Result<Synced, EngineError> {
+    let began = Instant::now();
+    let synced = write.commit(|batch| {
+        shared.metrics.storage_written.inc_by(shared.store.write(batch)? as u64);
+        Ok::<_, StorageError>(())
+    });
+    shared.metrics.storage_sync.observe(began.elapsed().as_secs_f64());
+    synced.map_err(|cause| shared.config.storage_error(cause))
+}
+
+impl Driver {
+    pub fn load(
+        shared: &Shared,
+        algorithm: &Description,
+        stepper: Stepper,
+    ) -> Result<Self, EngineError> {
+        let settings = &shared.config;
+        let seed = getrandom::u64()
+            .map_err(|error| EngineError::Internal(format!("no random seed: {error}")))?;
+        let defaults =
+            Config::new(settings.id, settings.member_count(), algorithm.max_faulty, seed);
+        // The core's defaults are for 10 ms ticks. Shorter ticks must not shorten these times.
+        let scaled = |ticks: u64| {
+            ticks.max(ticks * 10_000 / settings.tick_interval.as_micros().max(1) as u64)
+        };
+        let config = Config {
+            pacing: settings.pacing,
+            capacity: settings.capacity,
+            suspect_after_ticks: settings.suspect_after_ticks.into(),
+            resend_after_ticks: scaled(defaults.resend_after_ticks),
+            store_after_ticks: scaled(defaults.store_after_ticks),
+            startup_grace_ticks: scaled(defaults.startup_grace_ticks),
+            patience_ticks: scaled(defaults.patience_ticks),
+            ..defaults
+        };
+        let member = shared.store.adopt_algorithm(algorithm).and_then(|()| {
+            Member::new(config, shared.store.recover()?)
+                .map_err(|error| StorageError::Corrupt(error.to_string()))
+        });
+        Ok(Self {
+            member: member.map_err(|cause| settings.storage_error(cause))?,
+            stepper,
+            calls: Calls::default(),
+            links: vec![None; settings.addresses.len()],
+            events: Vec::new(),
+            started: Instant::now(),
+            readiness: None,
+            latencies: shared.metrics.decision_latency.local(),
+            rounds: shared.metrics.decision_rounds.local(),
+            last_failure_log: None,
+            has_last_tick: false,
+        })
+    }
+
+    /// Takes in all that has arrived, and carries out every effect but the write.
+    fn take_turn(&mut self, shared: &Shared, synced: Option<Synced>) -> Result<Turn, EngineError> {
+        self.member.set_time(self.started.elapsed().as_micros() as u64);
+        if let Some(synced) = synced {
+            self.handle_synced(shared, synced);
+            // What the sync has set free need not wait for the next step.
+            self.send(shared);
+        }
+        let mut events = std::mem::take(&mut self.events);
+        let taken = shared.inbox.take(&mut events);
+        events.drain(..).for_each(|event| self.handle_event(shared, event));
+        self.events = events;
+        // The tick comes last, so that frames which waited here are not taken for silence. One
+        // more at the end writes out what has been learned.
+        if taken.tick || (taken.closed && !std::mem::replace(&mut self.has_last_tick, true)) {
+            self.member.handle_tick();
+        }
+        self.stepper.run(&mut self.member, &shared.metrics);
+        let write = self.member.poll_write();
+        self.send(shared);
+        self.report(shared);
+        if let Some(halt) = self.member.halted() {
+            if halt.condemns_directory() {
+                shared
+                    .store
+                    .condemn(&halt.to_string())
+                    .map_err(|cause| shared.config.storage_error(cause))?;
+            }
+            return Err(EngineError::Halted(halt.clone()));
+        }
+        if taken.closed {
+            self.calls = Calls::default();
+        }
+        Ok(Turn { write, is_last: taken.closed })
+    }
+
+    fn handle_event(&mut self, shared: &Shared, event: Event) {
+        let member = &mut self.member;
+        match event {
+            Event::Call(id, requests, responder) => {
+                self.calls.begin(id, requests, responder, member, &shared.reader)
+            }
+            Event::Cancel(id) => self.calls.end(id, Some(CallError::STOPPING), member),
+            Event::Frame(peer, frame, _permit) => member.handle_frame(peer, *frame, &shared.reader),
+            Event::Connected { peer, identity, joined, frames } => {
+                self.links[peer.index()] = Some(frames);
+                member.handle_connected(peer, identity, joined);
+            }
+            Event::Disconnected(peer) => member.handle_disconnected(peer),
+            Event::Steps(results) => member.handle_steps(results),
+            Event::AlgorithmAvailable(available) => member.set_algorithm_available(available),
+            Event::StorageFull(full) => member.set_storage_full(full),
+        }
+    }
+
+    fn handle_synced(&mut self, shared: &Shared, synced: Synced) {
+        let mut decisions = 0;
+        let mut retired = Vec::new();
+        for entry in &synced.batch().log {
+            match &entry.fact {
+                Fact::Decision { .. } => decisions += 1,
+                Fact::Retirement(prefix) => retired.push(prefix.clone()),
+            }
+        }
+        self.member.handle_synced(synced);
+        shared.metrics.decisions.inc_by(decisions);
+        shared.joined.store(self.member.standing() != Standing::Joining, Relaxed);
+        let head = self.member.log_head();
+        shared.log_head.send_if_modified(|published| std::mem::replace(published, head) != head);
+        // Only now does the member know that its log may have holes.
+        shared.chores.sweep(retired);
+    }
+
+    fn send(&mut self, shared: &Shared) {
+        for peer in shared.config.peers() {
+            let Some(link) = &self.links[peer.index()] else { continue };
+            // A link without room is asked again on the next turn, a tick away at most.
+            while self.member.has_frame(peer)
+                && let Ok(permit) = link.try_reserve()
+                && let Some(frame) = self.member.poll_frame(peer, &shared.reader)
+            {
+                let bytes = frame.encode();
+                shared.peers.get(peer).sent.count(bytes.len());
+                permit.send(bytes.into());
+            }
+        }
+        self.calls.deliver(&mut self.member);
+    }
+
+    fn report(&mut self, shared: &Shared) {
+        while let Some(notice) = self.member.poll_notice() {
+            self.report_notice(shared, notice);
+        }
+        self.latencies.flush();
+        self.rounds.flush();
+        let readiness = self.member.readiness();
+        if self.readiness.replace(readiness) == Some(readiness) || shared.stopping.is_cancelled() {
+            return;
+        }
+        match readiness {
+            Ok(()) => tracing::info!("ready"),
+            Err(reason @ NotReady::TooManyLost(_)) => tracing::error!("not ready: {reason}"),
+            Err(reason @ (NotReady::Joining(_) | NotReady::Starting)) => {
+                tracing::info!("not ready: {reason}")
+            }
+            Err(reason) => tracing::warn!("not ready: {reason}"),
+        }
+        shared
+            .readiness
+            .send_modify(|published| *published = readiness.map_err(|reason| reason.to_string()));
+    }
+
+    fn report_notice(&mut self, shared: &Shared, notice: Notice) {
+        match notice {
+            Notice::Decided { rounds, latency_us } => {
+                self.rounds.observe(rounds as f64);
+                self.latencies.observe(latency_us as f64 / 1e6);
+            }
+            Notice::StepFailed { name, failure } => {
+                let kind = if matches!(failure, StepFailure::Malformed(_)) {
+                    "malformed"
+                } else {
+                    "failed"
+                };
+                shared.metrics.algorithm_failures.with_label_values(&[kind]).inc();
+                if self.last_failure_log.is_none_or(|at| at.elapsed() >= FAILURE_LOG_INTERVAL) {
+                    self.last_failure_log = Some(Instant::now());
+                    tracing::error!(instance = ?name, "{failure}; nothing was stored, and the step will be tried again");
+                }
+            }
+            Notice::Joined => tracing::info!(identity = %shared.identity, "joined the cluster"),
+            Notice::PeerReplaced { peer } => {
+                tracing::warn!(
+                    "member {peer} is back with an empty data directory; its old one is refused from now on"
+                );
+            }
+            Notice::Refused { peer, refusal } => {
+                tracing::error!("refusing member {peer}: {refusal}")
+            }
+        }
+    }
+}

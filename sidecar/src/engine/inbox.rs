@@ -1,0 +1,161 @@
+//! The queue from the async tasks to the driver threads.
+
+use bytes::Bytes;
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc};
+use yolmt_core::{Frame, Identity, MemberId, Request, algorithm::StepResult};
+
+use super::calls::{CallError, Responder};
+
+/// The most bytes of calls that wait for the driver. Frames are limited by their permits, and the
+/// other events by what causes them.
+const MAX_CALL_BYTES: usize = 256 << 20;
+
+/// What a request takes beyond its name and value.
+const REQUEST_OVERHEAD_BYTES: usize = 256;
+
+/// Something that the member must be told.
+pub(crate) enum Event {
+    Call(u64, Vec<Request>, Responder),
+    Cancel(u64),
+    /// The permit stands for the frame's bytes until it has been handled.
+    Frame(MemberId, Box<Frame>, OwnedSemaphorePermit),
+    Connected {
+        peer: MemberId,
+        identity: Identity,
+        joined: bool,
+        frames: mpsc::Sender<Bytes>,
+    },
+    Disconnected(MemberId),
+    Steps(Vec<StepResult>),
+    AlgorithmAvailable(bool),
+    StorageFull(bool),
+}
+
+#[derive(Default)]
+struct State {
+    events: Vec<Event>,
+    call_bytes: usize,
+    /// Ticks that the driver has missed count as one.
+    tick: bool,
+    /// Whether something in here should not wait for the next tick.
+    urgent: bool,
+    /// Whether a driver thread is at work, and so will look again before it rests.
+    attended: bool,
+    closed: bool,
+}
+
+/// What a driver thread took out.
+pub(super) struct Taken {
+    pub tick: bool,
+    pub closed: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Inbox {
+    state: Mutex<State>,
+    work: Condvar,
+    became_urgent: Notify,
+}
+
+impl Inbox {
+    pub fn push(&self, event: Event) {
+        let mut state = self.state.lock();
+        if !state.closed {
+            state.events.push(event);
+            self.urge(&mut state);
+        }
+    }
+
+    /// Queues an event that is not worth waking a thread for.
+    pub fn push_for_next_tick(&self, event: Event) {
+        let mut state = self.state.lock();
+        if !state.closed {
+            state.events.push(event);
+        }
+    }
+
+    pub(super) fn push_call(
+        &self,
+        id: u64,
+        requests: Vec<Request>,
+        responder: Responder,
+    ) -> Result<(), CallError> {
+        let size_bytes = |request: &Request| {
+            let value_bytes =
+                if let Request::Propose { value, .. } = request { value.len() } else { 0 };
+            REQUEST_OVERHEAD_BYTES + request.name().len() + value_bytes
+        };
+        let call_bytes: usize = requests.iter().map(size_bytes).sum();
+        let mut state = self.state.lock();
+        if state.closed {
+            return Err(CallError::STOPPING);
+        }
+        if state.call_bytes > MAX_CALL_BYTES {
+            return Err(CallError::Unavailable(
+                "this member has fallen far behind its calls; try another",
+            ));
+        }
+        state.call_bytes += call_bytes;
+        state.events.push(Event::Call(id, requests, responder));
+        self.urge(&mut state);
+        Ok(())
+    }
+
+    pub(super) fn tick(&self) {
+        let mut state = self.state.lock();
+        (state.tick, state.urgent) = (true, true);
+        self.wake(&state);
+    }
+
+    fn urge(&self, state: &mut State) {
+        if !std::mem::replace(&mut state.urgent, true) {
+            self.became_urgent.notify_one();
+        }
+    }
+
+    fn wake(&self, state: &State) {
+        if state.urgent && !state.attended {
+            self.work.notify_one();
+        }
+    }
+
+    /// Wakes the driver only after the other ready tasks have run, so that one step takes in all
+    /// that has arrived.
+    pub(super) async fn wake_in_batches(&self) {
+        loop {
+            self.became_urgent.notified().await;
+            tokio::task::yield_now().await;
+            self.wake(&self.state.lock());
+        }
+    }
+
+    pub(super) fn close(&self) {
+        self.state.lock().closed = true;
+        self.work.notify_all();
+    }
+
+    /// Blocks until this thread should attend to the inbox.
+    pub(super) fn wait(&self) {
+        let mut state = self.state.lock();
+        self.work
+            .wait_while(&mut state, |state| !state.closed && (state.attended || !state.urgent));
+    }
+
+    /// Swaps the queued events into the empty `events`.
+    pub(super) fn take(&self, events: &mut Vec<Event>) -> Taken {
+        let mut state = self.state.lock();
+        std::mem::swap(&mut state.events, events);
+        (state.call_bytes, state.urgent, state.attended) = (0, false, true);
+        Taken { tick: std::mem::take(&mut state.tick), closed: state.closed }
+    }
+
+    /// Ends this thread's turn. If it is `about_to_block`, the other takes over.
+    pub(super) fn leave(&self, about_to_block: bool) {
+        let mut state = self.state.lock();
+        state.attended = false;
+        if about_to_block {
+            self.wake(&state);
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! The links between members: one gRPC stream in each direction of each pair.
+
+mod hello;
+mod inbound;
+mod outbound;
+
+use std::{io, sync::Arc};
+
+use futures_util::future::BoxFuture;
+pub use inbound::{Authorize, Inbound, service};
+pub(crate) use outbound::keep_linked;
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    sync::{Notify, Semaphore},
+};
+use yolmt_core::{MemberId, limits::MAX_FRAME_BYTES};
+
+use crate::{engine::EngineConfig, metrics::Metrics};
+
+/// A frame with the few bytes that protobuf puts around it.
+const MAX_MESSAGE_BYTES: usize = MAX_FRAME_BYTES + 1024;
+
+/// The most bytes of one peer's frames that wait for the driver. Beyond it the stream is not read.
+const MAX_QUEUED_BYTES: usize = 8 << 20;
+
+/// A connection, with or without TLS.
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+/// Makes connections to peers.
+pub trait Dialer: Send + Sync + 'static {
+    /// Resolves `address` anew and connects. With TLS, the other end must prove to be `peer`.
+    fn dial<'a>(
+        &'a self,
+        peer: MemberId,
+        address: &'a str,
+    ) -> BoxFuture<'a, io::Result<Box<dyn Io>>>;
+}
+
+/// Counts the frames of one direction.
+pub(crate) struct Flow {
+    frames: IntCounter,
+    bytes: IntCounter,
+}
+
+impl Flow {
+    pub fn count(&self, size_bytes: usize) {
+        self.frames.inc();
+        self.bytes.inc_by(size_bytes as u64);
+    }
+}
+
+/// The state of the link to a peer.
+#[derive(Debug, Clone, PartialEq, Eq)]
+enum Health {
+    Connected,
+    Unreachable(String),
+    /// One end will not work with the other.
+    Refused(String),
+}
+
+/// What the two directions of one peer share.
+pub(crate) struct Peer {
+    pub sent: Flow,
+    received: Flow,
+    queued_bytes: Arc<Semaphore>,
+    /// Tells the dialler that the peer is up, since it has just called.
+    called: Notify,
+    health: Mutex<Health>,
+}
+
+impl Peer {
+    pub fn is_connected(&self) -> bool {
+        *self.health.lock() == Health::Connected
+    }
+
+    pub fn is_refused(&self) -> bool {
+        matches!(*self.health.lock(), Health::Refused(_))
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        match &*self.health.lock() {
+            Health::Connected => None,
+            Health::Unreachable(problem) | Health::Refused(problem) => Some(problem.clone()),
+        }
+    }
+}
+
+/// Every peer of a member.
+pub(crate) struct Peers(Vec<Option<Peer>>);
+
+impl Peers {
+    pub fn new(config: &EngineConfig, metrics: &Metrics) -> Self {
+        let peer = |id: MemberId| {
+            let flow = |direction: &str| {
+                let labels = [&id.to_string(), direction];
+                Flow {
+                    frames: metrics.peer_frames.with_label_values(&labels),
+                    bytes: metrics.peer_bytes.with_label_values(&labels),
+                }
+            };
+            (id != config.id).then(|| Peer {
+                sent: flow("sent"),
+                received: flow("received"),
+                queued_bytes: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)),
+                called: Notify::new(),
+                health: Mutex::new(Health::Unreachable("not tried yet".into())),
+            })
+        };
+        Self(MemberId::all(config.member_count()).map(peer).collect())
+    }
+
+    /// # Panics
+    ///
+    /// If `id` is not a peer.
+    pub fn get(&self, id: MemberId) -> &Peer {
+        self.0[id.index()].as_ref().expect("a member is not its own peer")
+    }
+}
+
+/// Makes text from the other end safe and short enough for a log line.
+fn tame(text: &str) -> String {
+    let is_plain = |character: char| character == ' ' || character.is_ascii_graphic();
+    text.chars()
+        .take(400)
+        .map(|character| if is_plain(character) { character } else { '?' })
+        .collect()
+}

@@ -1,0 +1,274 @@
+//! A member's data directory: one RocksDB database.
+//!
+//! | column family | key | value |
+//! | --- | --- | --- |
+//! | `default` | `format`, `charter`, `ledger`, `condemned` | one record each |
+//! | `open` | instance name | its state, buffers and acknowledgements |
+//! | `log` | the last position of a chunk, big-endian | the chunk's decisions and retirements |
+//! | `names` | instance name | where in the log its decision is |
+//! | `retired` | prefix | whether its decisions have been swept |
+//!
+//! Values live only in `log`, whose keys rise, so compaction moves its files without rewriting
+//! them. The randomly ordered `names` stays small.
+
+mod charter;
+mod error;
+mod options;
+mod reader;
+mod sweep;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+pub use charter::Charter;
+pub use error::StorageError;
+use parking_lot::RwLock;
+pub use reader::{Page, Reader, Stored};
+use rocksdb::{ColumnFamily, DB, IteratorMode, ReadOptions, WriteBatch, WriteOptions};
+pub use sweep::Sweeper;
+use yolmt_core::{
+    Batch, Fact, InstanceRecord, Ledger, LogEntry, Name, Recovered, Retired,
+    codec::{self, FORMAT_VERSION},
+};
+
+const OPEN: &str = "open";
+const LOG: &str = "log";
+const NAMES: &str = "names";
+const RETIRED: &str = "retired";
+const FAMILIES: [&str; 5] = ["default", OPEN, LOG, NAMES, RETIRED];
+
+const FORMAT_KEY: &[u8] = b"format";
+const LEDGER_KEY: &[u8] = b"ledger";
+
+const UNSWEPT: &[u8] = &[0];
+const SWEPT: &[u8] = &[1];
+
+/// A chunk of the log ends once it passes this size. Reading one decision reads its chunk.
+const CHUNK_BYTES: usize = 16 << 10;
+
+/// What readers, the writer and the sweeper share.
+struct Database {
+    path: PathBuf,
+    db: DB,
+    read_options: ReadOptions,
+    /// The retirements that are on disk.
+    retired: RwLock<Retired>,
+}
+
+impl Database {
+    /// Checks the format and loads the retirements.
+    fn load(path: &Path, db: DB) -> Result<Self, StorageError> {
+        if let Some(format) =
+            db.get(FORMAT_KEY)?.filter(|format| *format != FORMAT_VERSION.to_be_bytes())
+        {
+            let version = format
+                .try_into()
+                .map_err(|_| StorageError::corrupt("format version", "wrong length"))?;
+            return Err(StorageError::UnknownFormat(u32::from_be_bytes(version)));
+        }
+        if FAMILIES[1..].iter().any(|name| db.cf_handle(name).is_none()) {
+            return Err(StorageError::NotOurs);
+        }
+        let database = Self {
+            path: path.into(),
+            db,
+            read_options: ReadOptions::default(),
+            retired: RwLock::default(),
+        };
+        let prefixes = database.scan(RETIRED).map(|item| name_from_key(&item?.0));
+        *database.retired.write() = prefixes.collect::<Result<_, _>>()?;
+        Ok(database)
+    }
+
+    fn family(&self, name: &str) -> &ColumnFamily {
+        self.db.cf_handle(name).expect("checked when the database was opened")
+    }
+
+    fn scan(&self, family: &str) -> rocksdb::DBIterator<'_> {
+        self.db.iterator_cf_opt(self.family(family), options::scan(), IteratorMode::Start)
+    }
+
+    fn write_synced(&self, batch: WriteBatch) -> Result<(), StorageError> {
+        let mut options = WriteOptions::default();
+        options.set_sync(true);
+        self.db
+            .write_opt(batch, &options)
+            .map_err(|error| StorageError::WriteFailed(error.into_string()))
+    }
+}
+
+fn name_from_key(key: &[u8]) -> Result<Name, StorageError> {
+    let text = str::from_utf8(key).map_err(|error| StorageError::corrupt("name", error))?;
+    Name::new(text).map_err(|error| StorageError::corrupt("name", error))
+}
+
+/// Where a decision is: its position, and how far on its chunk's key lies.
+#[derive(serde::Serialize, serde::Deserialize)]
+struct Location {
+    position: u64,
+    to_chunk: u64,
+}
+
+impl Location {
+    fn decode(bytes: &[u8]) -> Result<Self, StorageError> {
+        codec::decode(bytes).map_err(|error| StorageError::corrupt("index entry", error))
+    }
+
+    fn chunk_key(&self) -> [u8; 8] {
+        self.position.wrapping_add(self.to_chunk).to_be_bytes()
+    }
+}
+
+/// The writing end of a data directory. Its calls block.
+pub struct Store(Arc<Database>);
+
+impl Store {
+    /// Opens the directory, or starts a new one, and checks that it is `charter`'s.
+    pub fn open(path: &Path, charter: &Charter) -> Result<Self, StorageError> {
+        fs::create_dir_all(path).map_err(|error| StorageError::Io(error.to_string()))?;
+        let db = options::open(path, options::Access::ReadWrite)?;
+        let store = Self(Arc::new(Database::load(path, db)?));
+        charter::claim(&store.0, charter)?;
+        Ok(store)
+    }
+
+    /// A reading end.
+    pub fn reader(&self) -> Reader {
+        Reader(Arc::clone(&self.0))
+    }
+
+    /// The end that frees the space of retired decisions.
+    pub fn sweeper(&self) -> Sweeper {
+        Sweeper::new(Arc::clone(&self.0))
+    }
+
+    /// The stored ledger.
+    pub fn ledger(&self) -> Result<Ledger, StorageError> {
+        let bytes = self
+            .0
+            .db
+            .get(LEDGER_KEY)?
+            .ok_or_else(|| StorageError::corrupt("ledger", "it is missing"))?;
+        Ledger::decode(&bytes).map_err(|error| StorageError::corrupt("ledger", error))
+    }
+
+    /// Loads all that a member keeps in memory.
+    pub fn recover(&self) -> Result<Recovered, StorageError> {
+        let mut instances = Vec::new();
+        for item in self.0.scan(OPEN) {
+            let (key, value) = item?;
+            let record = InstanceRecord::decode(&value)
+                .map_err(|error| StorageError::corrupt("open instance", error))?;
+            instances.push((name_from_key(&key)?, record));
+        }
+        Ok(Recovered {
+            ledger: self.ledger()?,
+            instances,
+            retired: self.0.retired.read().prefixes().cloned().collect(),
+        })
+    }
+
+    /// Writes `batch` atomically and syncs it. Returns its size. After an error, stop.
+    pub fn write(&self, batch: &Batch) -> Result<usize, StorageError> {
+        let database = &*self.0;
+        let (open, mut out, mut buffer) =
+            (database.family(OPEN), WriteBatch::default(), Vec::with_capacity(4096));
+        out.put(LEDGER_KEY, encoded(&batch.ledger, &mut buffer));
+        for (name, record) in &batch.open {
+            out.put_cf(open, name.as_bytes(), encoded(record, &mut buffer));
+        }
+        for name in &batch.closed {
+            out.delete_cf(open, name.as_bytes());
+        }
+        let mut chunk_bytes = 0;
+        let ends_chunk = |entry: &LogEntry| {
+            chunk_bytes += entry.fact.size_bytes();
+            chunk_bytes >= CHUNK_BYTES && std::mem::take(&mut chunk_bytes) > 0
+        };
+        for chunk in batch.log.split_inclusive(ends_chunk) {
+            self.put_chunk(chunk, &mut out, &mut buffer);
+        }
+        let retired = self.put_retirements(batch, &mut out);
+        let size_bytes = out.size_in_bytes();
+        database.write_synced(out)?;
+        for (prefix, position) in retired {
+            database.retired.write().insert(prefix, position);
+        }
+        Ok(size_bytes)
+    }
+
+    fn put_chunk(&self, chunk: &[LogEntry], out: &mut WriteBatch, buffer: &mut Vec<u8>) {
+        let Some(last) = chunk.last() else { return };
+        out.put_cf(self.0.family(LOG), last.position.to_be_bytes(), encoded(chunk, buffer));
+        let names = self.0.family(NAMES);
+        for LogEntry { position, fact, .. } in chunk {
+            if let Fact::Decision { name, .. } = fact {
+                let location = Location { position: *position, to_chunk: last.position - position };
+                out.put_cf(names, name.as_bytes(), encoded(&location, buffer));
+            }
+        }
+    }
+
+    fn put_retirements(&self, batch: &Batch, out: &mut WriteBatch) -> Vec<(Name, u64)> {
+        let mut added: Vec<(Name, u64)> = Vec::new();
+        for entry in &batch.log {
+            let Fact::Retirement(prefix) = &entry.fact else { continue };
+            let (family, retired) = (self.0.family(RETIRED), self.0.retired.read());
+            let added_here =
+                added.iter().map(|(name, _)| name).filter(|name| name.starts_with(&**prefix));
+            for covered in retired.under(prefix).chain(added_here) {
+                out.delete_cf(family, covered.as_bytes());
+            }
+            out.put_cf(family, prefix.as_bytes(), UNSWEPT);
+            added.push((prefix.clone(), entry.position));
+        }
+        added
+    }
+
+    /// Reads every table, so that damage shows now and not when a client needs the data.
+    /// Gives up, with `Ok`, once `keep_going` says no.
+    pub fn scrub(&self, keep_going: impl Fn() -> bool) -> Result<(), StorageError> {
+        for family in FAMILIES {
+            let mut cursor = self.0.db.raw_iterator_cf_opt(self.0.family(family), options::scan());
+            cursor.seek_to_first();
+            while cursor.valid() && keep_going() {
+                cursor.next();
+            }
+            cursor.status()?;
+        }
+        Ok(())
+    }
+
+    /// The size of the directory's files.
+    pub fn size_bytes(&self) -> u64 {
+        self.0.size_bytes()
+    }
+
+    /// Ends RocksDB's background work, which must not outlive the process's `main`.
+    pub fn close(&self) {
+        self.0.db.cancel_all_background_work(true);
+    }
+}
+
+impl Database {
+    fn size_bytes(&self) -> u64 {
+        // A file may vanish between the listing and the look.
+        let files = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        files
+            .filter_map(|file| file.metadata().ok())
+            .filter(fs::Metadata::is_file)
+            .map(|file| file.len())
+            .sum()
+    }
+}
+
+fn encoded<'a, T: serde::Serialize + ?Sized>(value: &T, buffer: &'a mut Vec<u8>) -> &'a [u8] {
+    buffer.clear();
+    codec::encode_into(value, buffer);
+    buffer
+}

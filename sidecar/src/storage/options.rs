@@ -1,0 +1,113 @@
+//! How RocksDB is set up. Its memory is fixed here, whatever the number of decisions.
+
+use std::path::Path;
+
+use rocksdb::{
+    BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamilyDescriptor, DB, DBCompressionType,
+    DBRecoveryMode, LogLevel, Options, ReadOptions,
+};
+
+use super::{FAMILIES, LOG, NAMES, OPEN, StorageError};
+
+const MIB: usize = 1 << 20;
+
+/// The newest table format that RocksDB 7.8 reads. With it and no compression, a build on the
+/// system's library and one on the bundled copy open each other's data.
+const TABLE_FORMAT: i32 = 5;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Access {
+    ReadWrite,
+    ReadOnly,
+}
+
+pub(super) fn open(path: &Path, access: Access) -> Result<DB, StorageError> {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    // A crash can come between the creation of two column families.
+    options.create_missing_column_families(true);
+    // The default silently drops all that follows a corrupt log record.
+    options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+    options.set_max_total_wal_size(64 * MIB as u64);
+    options.set_max_open_files(512);
+    options.set_max_manifest_file_size(4 * MIB);
+    options.set_allow_concurrent_memtable_write(false);
+    // An idle member writes nothing, not even statistics.
+    options.set_stats_dump_period_sec(0);
+    options.set_stats_persist_period_sec(0);
+    options.set_log_level(LogLevel::Warn);
+    options.set_max_log_file_size(MIB);
+    options.set_keep_log_file_num(3);
+
+    let mut names =
+        if path.join("CURRENT").exists() { DB::list_cf(&options, path)? } else { Vec::new() };
+    if access == Access::ReadWrite {
+        names.extend(FAMILIES.map(String::from));
+    } else if names.is_empty() {
+        return Err(StorageError::NotOurs);
+    }
+    // Families of a later format are opened too, so that the error can name the format.
+    names.sort();
+    names.dedup();
+    let caches =
+        Caches { names: Cache::new_lru_cache(32 * MIB), others: Cache::new_lru_cache(8 * MIB) };
+    let families =
+        names.iter().map(|name| ColumnFamilyDescriptor::new(name, family(name, &caches)));
+    Ok(match access {
+        Access::ReadWrite => DB::open_cf_descriptors(&options, path, families)?,
+        Access::ReadOnly => DB::open_cf_descriptors_read_only(&options, path, families, false)?,
+    })
+}
+
+/// Values have a cache of their own, so that reading them does not push out the names' filters.
+struct Caches {
+    names: Cache,
+    others: Cache,
+}
+
+fn family(name: &str, caches: &Caches) -> Options {
+    let mut table = BlockBasedOptions::default();
+    table.set_format_version(TABLE_FORMAT);
+    table.set_block_cache(if name == NAMES { &caches.names } else { &caches.others });
+    table.set_cache_index_and_filter_blocks(true);
+    table.set_pin_l0_filter_and_index_blocks_in_cache(true);
+    table.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
+
+    let mut options = Options::default();
+    options.set_compression_type(DBCompressionType::None);
+    options.set_level_compaction_dynamic_level_bytes(true);
+    options.set_write_buffer_size(match name {
+        NAMES | LOG => 8 * MIB,
+        OPEN => 4 * MIB,
+        _ => MIB,
+    });
+    if name == NAMES {
+        // Nearly every look-up is for a new name, and ends at a filter.
+        table.set_bloom_filter(10.0, false);
+        table.set_partition_filters(true);
+        table.set_pin_top_level_index_and_filter(true);
+        options.set_memtable_whole_key_filtering(true);
+        options.set_memtable_prefix_bloom_ratio(0.03);
+    }
+    options.set_block_based_table_factory(&table);
+    options
+}
+
+/// For reading a range once.
+pub(super) fn scan() -> ReadOptions {
+    let mut options = ReadOptions::default();
+    options.fill_cache(false);
+    options
+}
+
+/// For reading the keys under `prefix`. The bound keeps a scan off the deleted keys beyond it.
+pub(super) fn scan_under(prefix: &str) -> ReadOptions {
+    let mut options = scan();
+    options.set_iterate_upper_bound(end_of(prefix));
+    options
+}
+
+/// A key after every name under `prefix`, and before every later name. UTF-8 has no byte 0xff.
+pub(super) fn end_of(prefix: &str) -> Vec<u8> {
+    [prefix.as_bytes(), &[0xff]].concat()
+}

@@ -1,0 +1,156 @@
+//! Frees the space of retired decisions, a bounded piece at a time.
+//!
+//! Nothing here is synced. A prefix is marked as swept after its last piece, so what a crash
+//! undoes is done again.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use rocksdb::{BottommostLevelCompaction, CompactOptions, WriteBatch};
+use yolmt_core::{Fact, LogEntry, Name, codec};
+
+use super::{
+    Database, FAMILIES, LOG, Location, NAMES, RETIRED, SWEPT, StorageError, UNSWEPT, name_from_key,
+    options,
+};
+
+/// The most names that one piece deletes.
+const PIECE_NAMES: usize = 4096;
+
+/// The most chunks that one piece rewrites or deletes.
+const PIECE_CHUNKS: usize = 128;
+
+/// Compaction rewrites what is left, so it waits until this share of the directory is garbage.
+const GARBAGE_DIVISOR: u64 = 10;
+
+/// And until there is this much, since it also flushes every memtable.
+const MIN_GARBAGE_BYTES: u64 = 256 << 10;
+
+/// Deletes retired decisions. Its calls block.
+pub struct Sweeper {
+    database: Arc<Database>,
+    garbage_bytes: u64,
+    /// The first and last chunk that hold garbage.
+    garbage_chunks: Option<([u8; 8], [u8; 8])>,
+}
+
+impl Sweeper {
+    pub(super) fn new(database: Arc<Database>) -> Self {
+        Self { database, garbage_bytes: 0, garbage_chunks: None }
+    }
+
+    /// The retired prefixes whose decisions may still be there.
+    pub fn unswept(&self) -> Result<Vec<Name>, StorageError> {
+        let marks = self
+            .database
+            .scan(RETIRED)
+            .filter(|item| item.as_ref().map_or(true, |(_, mark)| **mark == *UNSWEPT));
+        marks.map(|item| name_from_key(&item?.0)).collect()
+    }
+
+    /// Deletes the decisions under `prefix`, which the member must know to be retired on disk.
+    /// Gives up, with `Ok`, once `keep_going` says no.
+    pub fn sweep(
+        &mut self,
+        prefix: &Name,
+        keep_going: impl Fn() -> bool,
+    ) -> Result<(), StorageError> {
+        let database = Arc::clone(&self.database);
+        let mut cursor =
+            database.db.raw_iterator_cf_opt(database.family(NAMES), options::scan_under(prefix));
+        cursor.seek(prefix.as_bytes());
+        while cursor.valid() {
+            if !keep_going() {
+                return Ok(());
+            }
+            let (mut batch, mut chunks) = (WriteBatch::default(), BTreeSet::new());
+            while let Some((name, location)) =
+                cursor.item().filter(|_| batch.len() < PIECE_NAMES && chunks.len() < PIECE_CHUNKS)
+            {
+                chunks.insert(Location::decode(location)?.chunk_key());
+                batch.delete_cf(database.family(NAMES), name);
+                cursor.next();
+            }
+            for key in chunks {
+                self.sweep_chunk(key, prefix, &mut batch)?;
+            }
+            write(&database, batch)?;
+        }
+        cursor.status()?;
+        // A shorter prefix may have taken this one's place. Its mark would then come back, and be
+        // passed over as covered whenever the marks are loaded.
+        if database.retired.read().covering(prefix).is_some_and(|(covering, _)| covering == prefix)
+        {
+            let mut batch = WriteBatch::default();
+            batch.put_cf(database.family(RETIRED), prefix.as_bytes(), SWEPT);
+            write(&database, batch)?;
+        }
+        Ok(())
+    }
+
+    fn sweep_chunk(
+        &mut self,
+        key: [u8; 8],
+        prefix: &str,
+        batch: &mut WriteBatch,
+    ) -> Result<(), StorageError> {
+        let family = self.database.family(LOG);
+        let Some(chunk) = self.database.db.get_pinned_cf_opt(family, key, &options::scan())? else {
+            return Ok(());
+        };
+        let mut entries = LogEntry::decode_all(&chunk)
+            .map_err(|error| StorageError::corrupt("log chunk", error))?;
+        let count = entries.len();
+        entries.retain(
+            |entry| !matches!(&entry.fact, Fact::Decision { name, .. } if name.starts_with(prefix)),
+        );
+        if entries.len() == count {
+            return Ok(());
+        }
+        if entries.is_empty() {
+            batch.delete_cf(family, key);
+        } else {
+            batch.put_cf(family, key, codec::encode(&entries));
+        }
+        self.garbage_bytes += chunk.len() as u64;
+        let (first, last) = self.garbage_chunks.unwrap_or((key, key));
+        self.garbage_chunks = Some((first.min(key), last.max(key)));
+        Ok(())
+    }
+
+    /// Hands the space of swept decisions back to the file system, if there is enough of it to be
+    /// worth the work, or if space is `scarce`.
+    pub fn compact(&mut self, scarce: bool) -> Result<(), StorageError> {
+        let is_worth_it = || {
+            self.garbage_bytes
+                >= MIN_GARBAGE_BYTES.max(self.database.size_bytes() / GARBAGE_DIVISOR)
+        };
+        let Some((first, last)) = self.garbage_chunks.filter(|_| scarce || is_worth_it()) else {
+            return Ok(());
+        };
+        self.flush()?;
+        let mut options = CompactOptions::default();
+        options.set_exclusive_manual_compaction(false);
+        options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
+        let Database { db, .. } = &*self.database;
+        db.compact_range_cf_opt(self.database.family(LOG), Some(first), Some(last), &options);
+        db.compact_range_cf_opt(
+            self.database.family(NAMES),
+            None::<&[u8]>,
+            None::<&[u8]>,
+            &options,
+        );
+        (self.garbage_bytes, self.garbage_chunks) = (0, None);
+        Ok(())
+    }
+
+    /// Moves all memtables into tables, which frees the write-ahead log.
+    pub fn flush(&self) -> Result<(), StorageError> {
+        FAMILIES
+            .iter()
+            .try_for_each(|family| Ok(self.database.db.flush_cf(self.database.family(family))?))
+    }
+}
+
+fn write(database: &Database, batch: WriteBatch) -> Result<(), StorageError> {
+    database.db.write(batch).map_err(|error| StorageError::WriteFailed(error.into_string()))
+}

@@ -1,0 +1,196 @@
+//! The real store against the core's model of one.
+
+use bytes::Bytes;
+use proptest::prelude::*;
+use tempfile::TempDir;
+use yolmt_core::{Archive, ChannelRecord, MemberSet, MemoryStore, algorithm::Description};
+
+use super::*;
+
+fn charter() -> Charter {
+    Charter { cluster: "test".into(), member: 2, member_count: 3 }
+}
+
+fn name(text: &str) -> Name {
+    Name::new(text).unwrap()
+}
+
+fn record(input: &[u8]) -> InstanceRecord {
+    let channels = vec![ChannelRecord::default(); 3];
+    InstanceRecord {
+        input: Bytes::copy_from_slice(input),
+        state: None,
+        round: 1,
+        own_messages: Vec::new(),
+        channels,
+    }
+}
+
+fn empty_batch(store: &Store) -> Batch {
+    Batch { ledger: store.ledger().unwrap(), open: Vec::new(), closed: Vec::new(), log: Vec::new() }
+}
+
+fn append(batch: &mut Batch, fact: Fact) {
+    batch.ledger.log_head += 1;
+    batch.log.push(LogEntry { position: batch.ledger.log_head, holders: MemberSet::EMPTY, fact });
+}
+
+fn sweep_all(store: &Store) {
+    let mut sweeper = store.sweeper();
+    for prefix in sweeper.unswept().unwrap() {
+        sweeper.sweep(&prefix, || true).unwrap();
+    }
+    assert_eq!(sweeper.unswept().unwrap(), []);
+    sweeper.compact(true).unwrap();
+}
+
+/// A name, and whether to open it (0), retire it (1) or decide it with a value of that length.
+fn operations() -> impl Strategy<Value = Vec<Vec<(String, usize)>>> {
+    let kind = prop_oneof![2 => Just(0), 1 => Just(1), 12 => 2..9000_usize];
+    prop::collection::vec(prop::collection::vec(("[abé]{2,5}", kind), 0..12), 1..6)
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 12, failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn behaves_like_the_memory_store(batches in operations(), page_bytes in 1..30_000_usize) {
+        let directory = TempDir::new().unwrap();
+        let store = Store::open(directory.path(), &charter()).unwrap();
+        let mut model = MemoryStore::new(store.ledger().unwrap().identity, 3);
+        let (mut used, mut retired) = (std::collections::BTreeSet::new(), Retired::default());
+        for operations in batches {
+            let mut batch = empty_batch(&store);
+            batch.closed.extend(model.open().keys().next().cloned());
+            for (text, kind) in operations {
+                if retired.covering(&text).is_some() || !used.insert(text.clone()) {
+                    continue;
+                }
+                match kind {
+                    0 => batch.open.push((name(&text), record(text.as_bytes()))),
+                    1 => {
+                        retired.insert(name(&text), 0);
+                        append(&mut batch, Fact::Retirement(name(&text)));
+                    }
+                    length => append(&mut batch, Fact::Decision { name: name(&text), value: vec![length as u8; length].into() }),
+                }
+            }
+            store.write(&batch).unwrap();
+            model.apply(&batch);
+        }
+        let unswept = store.reader().decisions("", None, usize::MAX, usize::MAX).unwrap();
+        sweep_all(&store);
+        model.sweep();
+        drop(store);
+
+        let store = Store::open(directory.path(), &charter()).unwrap();
+        let (reader, head) = (store.reader(), model.ledger().log_head);
+        prop_assert_eq!(store.recover().unwrap(), model.recover());
+        for text in &used {
+            prop_assert_eq!(Archive::decision(&reader, &name(text)), model.decision(&name(text)));
+        }
+        for after in 0..head {
+            prop_assert_eq!(Archive::log(&reader, after, head, page_bytes), model.log(after, head, page_bytes));
+            prop_assert_eq!(Archive::log(&reader, 0, after, page_bytes), model.log(0, after, page_bytes));
+        }
+        let mut listed: Vec<Stored> = Vec::new();
+        loop {
+            let after = listed.last().map(|last| last.name.clone());
+            let page = reader.decisions("", after.as_deref(), 3, page_bytes).unwrap();
+            listed.extend(page.items);
+            if !page.more {
+                break;
+            }
+        }
+        prop_assert_eq!(&listed, &unswept.items);
+        prop_assert!(listed.iter().map(|stored| (&stored.name, &stored.value)).eq(model.decisions()));
+        let under_a = reader.decisions("a", None, usize::MAX, usize::MAX).unwrap().items;
+        prop_assert!(under_a.iter().eq(listed.iter().filter(|stored| stored.name.starts_with('a'))));
+    }
+}
+
+#[test]
+fn a_directory_serves_only_its_own_member() {
+    let directory = TempDir::new().unwrap();
+    let refusal =
+        |charter| Store::open(directory.path(), &charter).err().map(|error| error.to_string());
+    let store = Store::open(directory.path(), &charter()).unwrap();
+    assert_eq!(refusal(charter()), Some(StorageError::Locked.to_string()));
+    drop(store);
+    assert_eq!(
+        refusal(Charter { member: 3, ..charter() }).unwrap(),
+        "belongs to member 2, but --id is 3"
+    );
+    assert!(
+        refusal(Charter { member_count: 5, ..charter() })
+            .unwrap()
+            .contains("3 members, but --members lists 5")
+    );
+    assert!(
+        refusal(Charter { cluster: "other".into(), ..charter() })
+            .unwrap()
+            .contains(r#"cluster "test""#)
+    );
+    Store::open(directory.path(), &charter()).unwrap().condemn("it was rolled back").unwrap();
+    assert_eq!(refusal(charter()).unwrap(), "is refused for good, because it was rolled back");
+}
+
+#[test]
+fn the_algorithm_may_change_only_while_nothing_is_open() {
+    let directory = TempDir::new().unwrap();
+    let store = Store::open(directory.path(), &charter()).unwrap();
+    let version = |version| Description { name: "mine".into(), version, max_faulty: 1 };
+    store.adopt_algorithm(&version(1)).unwrap();
+    store.write(&Batch { open: vec![(name("x"), record(b"v"))], ..empty_batch(&store) }).unwrap();
+    store.adopt_algorithm(&version(1)).unwrap();
+    assert!(matches!(store.adopt_algorithm(&version(2)), Err(StorageError::OtherAlgorithm { .. })));
+    store.write(&Batch { closed: vec![name("x")], ..empty_batch(&store) }).unwrap();
+    store.adopt_algorithm(&version(2)).unwrap();
+}
+
+#[test]
+fn a_later_format_and_damaged_records_are_named() {
+    let directory = TempDir::new().unwrap();
+    let store = Store::open(directory.path(), &charter()).unwrap();
+    store.0.db.put_cf(store.0.family(OPEN), "x", [0xff; 9]).unwrap();
+    assert!(store.recover().unwrap_err().to_string().contains("bad open instance"));
+    store.0.db.put_cf(store.0.family(NAMES), "y", [5, 0]).unwrap();
+    assert!(
+        Archive::decision(&store.reader(), &name("y")).unwrap_err().0.contains("not in the log")
+    );
+    store.0.db.put(FORMAT_KEY, 2_u32.to_be_bytes()).unwrap();
+    drop(store);
+    assert_eq!(
+        Store::open(directory.path(), &charter()).err(),
+        Some(StorageError::UnknownFormat(2))
+    );
+}
+
+#[test]
+fn a_sweep_that_is_cut_short_is_finished_later() {
+    let directory = TempDir::new().unwrap();
+    let store = Store::open(directory.path(), &charter()).unwrap();
+    let mut batch = empty_batch(&store);
+    for index in 0..10_000 {
+        append(
+            &mut batch,
+            Fact::Decision { name: name(&format!("old/{index}")), value: vec![7; 400].into() },
+        );
+    }
+    append(&mut batch, Fact::Decision { name: name("young"), value: "kept".into() });
+    append(&mut batch, Fact::Retirement(name("old/")));
+    store.write(&batch).unwrap();
+    let pieces = std::cell::Cell::new(0);
+    store.sweeper().sweep(&name("old/"), || pieces.replace(pieces.get() + 1) == 0).unwrap();
+    drop(store);
+
+    let store = Store::open(directory.path(), &charter()).unwrap();
+    assert_eq!(store.sweeper().unswept().unwrap(), [name("old/")]);
+    let before = store.size_bytes();
+    sweep_all(&store);
+    assert!(store.size_bytes() < before / 2, "{} of {before} bytes are left", store.size_bytes());
+    assert_eq!(
+        Archive::log(&store.reader(), 0, 10_002, usize::MAX).unwrap().entries,
+        batch.log[10_000..]
+    );
+}
