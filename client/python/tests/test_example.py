@@ -86,7 +86,7 @@ def test_the_checker_passes_the_example(run_algorithm):
 def test_the_checker_finds_the_fault(run_algorithm, kind, violated):
     result = check(run_algorithm(BROKEN, kind, "--listen", "127.0.0.1:0"))
     assert result.returncode == 1, result.stdout + result.stderr
-    assert violated in result.stdout.lower()
+    assert f"violation of {violated}" in result.stdout
 
 
 def test_members_agree_while_sidecars_and_algorithms_are_killed(
@@ -179,6 +179,7 @@ def test_an_instance_that_raises_does_not_stop_the_others(run_algorithm, tmp_pat
         wait_for(
             "the metric", lambda: member.metric('yolmt_algorithm_failures_total{kind="failed"}')
         )
-        wait_for("the log line", lambda: "AssertionError at" in member.output())
+        wait_for("the log line", lambda: "the algorithm failed" in member.output())
+        assert "AssertionError" in algorithm.output()
         assert client.propose("c", b"3").chosen
         assert "poison" not in member.output()
