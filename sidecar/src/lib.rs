@@ -1,8 +1,11 @@
 //! The yolmt sidecar and its command line.
 
+pub mod access;
+pub mod api;
 pub mod cli;
 pub mod engine;
 pub mod metrics;
 pub mod peer;
 pub mod remote;
+pub mod serve;
 pub mod storage;

@@ -1,0 +1,128 @@
+//! Reads of stored decisions, a page at a time: the listings, and the pages of a watch.
+
+use std::sync::Arc;
+
+use base64::{Engine as _, prelude::BASE64_URL_SAFE_NO_PAD};
+use bytes::Bytes;
+use tokio::sync::Semaphore;
+use tonic::Status;
+use yolmt_core::Name;
+use yolmt_proto::v1::{
+    Decision, ListDecisionsRequest, ListDecisionsResponse, ListRetirementsRequest,
+    ListRetirementsResponse,
+};
+
+use super::{Account, status, wire};
+use crate::{
+    engine::Engine,
+    storage::{Reader, StorageError},
+};
+
+/// Pages read at once. It bounds the pages in memory that the byte budget has not seen yet, and
+/// the threads that readers can take from the member's decisions.
+const CONCURRENT_READS: usize = 2;
+
+const DEFAULT_PAGE_SIZE: u32 = 1000;
+const MAX_PAGE_SIZE: u32 = 10_000;
+const PAGE_BYTES: usize = 1 << 20;
+
+/// The member's stored decisions and retirements.
+#[derive(Clone)]
+pub struct Archive {
+    pub engine: Engine,
+    turns: Arc<Semaphore>,
+}
+
+impl Archive {
+    pub fn new(engine: Engine) -> Self {
+        Self { engine, turns: Arc::new(Semaphore::new(CONCURRENT_READS)) }
+    }
+
+    /// Runs `read` off the async threads, in its turn.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Reader) -> Result<T, Status> + Send + 'static,
+    ) -> Result<T, Status> {
+        let stopping = || Status::unavailable("this member is shutting down; try another");
+        let turn = self.turns.clone().acquire_owned().await.map_err(|_| stopping())?;
+        let reader = self.engine.archive().map_err(status::of)?;
+        let task = tokio::task::spawn_blocking(move || (read(&reader), turn));
+        task.await.map_err(|_| stopping())?.0
+    }
+
+    pub async fn list_decisions(
+        &self,
+        request: ListDecisionsRequest,
+        account: &Arc<Account>,
+    ) -> Result<Bytes, Status> {
+        status::check_prefix(&request.prefix)?;
+        let count = page_size(request.page_size)?;
+        let after = parse_token(&request.page_token, &request.prefix)?;
+        let account = account.clone();
+        self.read(move |reader| {
+            let page = reader
+                .decisions(&request.prefix, after.as_deref(), count, PAGE_BYTES)
+                .map_err(unreadable)?;
+            let next_page_token = token(page.more, page.items.last().map(|last| &last.name));
+            let decisions = page.items.into_iter().map(|s| decision(&s.name, s.value)).collect();
+            wire::encode(&ListDecisionsResponse { decisions, next_page_token }, &account, ())
+        })
+        .await
+    }
+
+    pub async fn list_retirements(
+        &self,
+        request: ListRetirementsRequest,
+        account: &Arc<Account>,
+    ) -> Result<Bytes, Status> {
+        let count = page_size(request.page_size)?;
+        let after = parse_token(&request.page_token, "")?;
+        let account = account.clone();
+        self.read(move |reader| {
+            let page =
+                reader.retirements(after.as_deref(), count, PAGE_BYTES).map_err(unreadable)?;
+            let next_page_token = token(page.more, page.items.last());
+            let prefixes = page.items.iter().map(|prefix| prefix.as_str().to_owned()).collect();
+            wire::encode(&ListRetirementsResponse { prefixes, next_page_token }, &account, ())
+        })
+        .await
+    }
+}
+
+pub fn decision(name: &Name, value: Bytes) -> Decision {
+    Decision { instance: name.as_str().to_owned(), value }
+}
+
+/// The cause goes to the operator, who can act on it; the client only needs another member.
+pub fn unreadable(error: StorageError) -> Status {
+    tracing::error!(%error, "cannot read stored decisions");
+    Status::unavailable("this member cannot read its database; try another")
+}
+
+fn page_size(requested: u32) -> Result<usize, Status> {
+    match requested {
+        0 => Ok(DEFAULT_PAGE_SIZE as usize),
+        1..=MAX_PAGE_SIZE => Ok(requested as usize),
+        _ => Err(Status::invalid_argument(format!(
+            "page_size is {requested}, but the limit is {MAX_PAGE_SIZE}"
+        ))),
+    }
+}
+
+/// A page token is the page's last name, which means the same on every member.
+fn token(more: bool, last: Option<&Name>) -> String {
+    let last = last.filter(|_| more);
+    last.map(|name| BASE64_URL_SAFE_NO_PAD.encode(name.as_bytes())).unwrap_or_default()
+}
+
+fn parse_token(token: &str, prefix: &str) -> Result<Option<Name>, Status> {
+    if token.is_empty() {
+        return Ok(None);
+    }
+    let bytes = BASE64_URL_SAFE_NO_PAD.decode(token).ok();
+    let name = bytes.and_then(|bytes| Name::new(str::from_utf8(&bytes).ok()?).ok());
+    match name.filter(|name| name.starts_with(prefix)) {
+        None => Err(Status::invalid_argument("page_token is not from a page of this listing")),
+        name => Ok(name),
+    }
+}

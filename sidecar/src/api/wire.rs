@@ -1,0 +1,241 @@
+//! gRPC's length-prefixed messages, under the byte budget.
+//!
+//! tonic's generated server cannot be held to a budget: it allocates what a request's prefix
+//! asks for, encodes a response before anyone can refuse it, and hands out values that keep its
+//! 8 KiB buffers alive for as long as their instances stay open.
+
+use std::{
+    mem,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use bytes::{Buf, BufMut, Bytes};
+use futures_util::StreamExt;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, header::CONTENT_TYPE};
+use http_body::{Body, Frame};
+use http_body_util::BodyExt;
+use prost::Message;
+use tonic::Status;
+
+use super::{Account, Permit, Reply};
+
+/// The longest request or response, which is what gRPC libraries accept by default.
+const MAX_MESSAGE_BYTES: usize = 4 << 20;
+
+/// A compression flag and a length.
+const PREFIX_BYTES: usize = 5;
+
+/// About what HTTP/2 holds for an unsent response besides its message: stream, headers, trailers.
+const RESPONSE_OVERHEAD_BYTES: usize = 1024;
+
+const GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
+
+/// Reads the one message of a request. The permit stands for its bytes until the call ends.
+pub async fn read(
+    mut body: impl Body<Data = Bytes> + Unpin,
+    account: &Arc<Account>,
+) -> Result<(Bytes, Permit), Status> {
+    let cut_short = || Status::invalid_argument("the request ends before its message does");
+    let mut prefix = [0; PREFIX_BYTES];
+    let mut chunk = Bytes::new();
+    let mut filled = 0;
+    while filled < PREFIX_BYTES {
+        chunk = next_chunk(&mut body).await?.ok_or_else(cut_short)?;
+        let count = chunk.len().min(PREFIX_BYTES - filled);
+        chunk.copy_to_slice(&mut prefix[filled..filled + count]);
+        filled += count;
+    }
+    let [compressed, length @ ..] = prefix;
+    if compressed != 0 {
+        return Err(Status::unimplemented("compressed requests are not supported"));
+    }
+    let length = u32::from_be_bytes(length) as usize;
+    check_length("request", length)?;
+    let charge = account.charge(length)?;
+
+    let surplus = || Status::invalid_argument("the request holds more than one message");
+    if chunk.len() < length {
+        let mut whole = Vec::with_capacity(length);
+        whole.put(chunk);
+        while whole.len() < length {
+            let next = next_chunk(&mut body).await?.ok_or_else(cut_short)?;
+            if whole.len() + next.len() > length {
+                return Err(surplus());
+            }
+            whole.put(next);
+        }
+        chunk = whole.into();
+    }
+    if chunk.len() > length || next_chunk(&mut body).await?.is_some() {
+        return Err(surplus());
+    }
+    Ok((chunk, charge.arrived()))
+}
+
+async fn next_chunk(body: &mut (impl Body<Data = Bytes> + Unpin)) -> Result<Option<Bytes>, Status> {
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|_| Status::cancelled("the client broke off its request"))?;
+        match frame.into_data() {
+            Ok(data) if !data.is_empty() => return Ok(Some(data)),
+            _ => {}
+        }
+    }
+    Ok(None)
+}
+
+/// Decodes a message. Its values are copies, so none keeps the whole request alive.
+pub fn decode<M: Message + Default>(message: Bytes) -> Result<M, Status> {
+    M::decode(&message[..]).map_err(|error| Status::invalid_argument(error.to_string()))
+}
+
+/// Encodes a response. Its room in the budget, and `companion`, go with the bytes: HTTP/2 keeps
+/// those after the call has ended, until the client has taken them.
+pub fn encode(
+    message: &impl Message,
+    account: &Arc<Account>,
+    companion: impl Send + 'static,
+) -> Result<Bytes, Status> {
+    struct Unsent<T> {
+        bytes: Vec<u8>,
+        _held: T,
+    }
+    impl<T> AsRef<[u8]> for Unsent<T> {
+        fn as_ref(&self) -> &[u8] {
+            &self.bytes
+        }
+    }
+
+    let length = message.encoded_len();
+    check_length("response", length)?;
+    let charge = account.charge(length + RESPONSE_OVERHEAD_BYTES)?;
+    let mut bytes = Vec::with_capacity(PREFIX_BYTES + length);
+    bytes.put_u8(0);
+    bytes.put_u32(length as u32);
+    message.encode(&mut bytes).map_err(|error| Status::internal(error.to_string()))?;
+    Ok(Bytes::from_owner(Unsent { bytes, _held: (charge, companion) }))
+}
+
+fn check_length(what: &str, length: usize) -> Result<(), Status> {
+    if length <= MAX_MESSAGE_BYTES {
+        return Ok(());
+    }
+    Err(Status::out_of_range(format!(
+        "the {what} is {length} bytes long, but the limit is 4 MiB ({MAX_MESSAGE_BYTES} bytes); \
+         split the call"
+    )))
+}
+
+/// The HTTP response that carries the result of a call.
+pub fn respond(result: Result<Reply, Status>) -> Response<ReplyBody> {
+    match result {
+        Ok(reply) => {
+            let mut response = Response::new(ReplyBody(Rest::Reply(reply)));
+            let grpc = HeaderValue::from_static("application/grpc");
+            response.headers_mut().insert(CONTENT_TYPE, grpc);
+            response
+        }
+        Err(status) => status.into_http(),
+    }
+}
+
+/// The messages of a [`Reply`], then its status.
+#[derive(Default)]
+pub struct ReplyBody(Rest);
+
+#[derive(Default)]
+enum Rest {
+    Reply(Reply),
+    Trailers,
+    #[default]
+    Nothing,
+}
+
+impl Body for ReplyBody {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        let mut trailers = HeaderMap::new();
+        let failure = match &mut self.0 {
+            Rest::Reply(Reply::Message(message)) => {
+                let message = mem::take(message);
+                self.0 = Rest::Trailers;
+                return Poll::Ready(Some(Ok(Frame::data(message))));
+            }
+            Rest::Reply(Reply::Stream(stream)) => match ready!(stream.poll_next_unpin(context)) {
+                Some(Ok(message)) => return Poll::Ready(Some(Ok(Frame::data(message)))),
+                Some(Err(status)) => Some(status),
+                None => None,
+            },
+            Rest::Trailers => None,
+            Rest::Nothing => return Poll::Ready(None),
+        };
+        self.0 = Rest::Nothing;
+        match failure {
+            Some(status) => status.add_header(&mut trailers)?,
+            None => drop(trailers.insert(GRPC_STATUS, HeaderValue::from_static("0"))),
+        }
+        Poll::Ready(Some(Ok(Frame::trailers(trailers))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        matches!(self.0, Rest::Nothing)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{FutureExt, stream};
+    use http_body_util::StreamBody;
+    use proptest::prelude::*;
+    use tonic::Code;
+    use yolmt_proto::v1::Decision;
+
+    use super::*;
+    use crate::api::Budget;
+
+    fn read_in_chunks(bytes: &[u8], chunk_bytes: usize) -> Result<Bytes, Code> {
+        let frames = bytes.chunks(chunk_bytes).map(Bytes::copy_from_slice).map(Frame::data);
+        let body = StreamBody::new(stream::iter(frames.map(Ok::<_, Status>)));
+        let result = read(body, &Budget::new(8 << 20).account()).now_or_never().unwrap();
+        result.map(|(message, _)| message).map_err(|status| status.code())
+    }
+
+    proptest! {
+        #[test]
+        fn a_message_is_read_whole_however_it_is_cut(
+            instance: String, value: Vec<u8>, chunk_bytes in 1..200usize, cut: prop::sample::Index,
+        ) {
+            let sent = Decision { instance, value: value.into() };
+            let bytes = encode(&sent, &Budget::new(8 << 20).account(), ()).unwrap();
+            let message = read_in_chunks(&bytes, chunk_bytes).unwrap();
+            prop_assert_eq!(decode::<Decision>(message).unwrap(), sent);
+
+            let short = &bytes[..cut.index(bytes.len())];
+            prop_assert_eq!(read_in_chunks(short, chunk_bytes), Err(Code::InvalidArgument));
+            let twice = [&bytes[..], &bytes[..]].concat();
+            prop_assert_eq!(read_in_chunks(&twice, chunk_bytes), Err(Code::InvalidArgument));
+        }
+    }
+
+    #[test]
+    fn a_prefix_is_judged_before_its_message_arrives() {
+        assert_eq!(read_in_chunks(&[0, 0, 0x40, 0, 1], 5), Err(Code::OutOfRange));
+        assert_eq!(read_in_chunks(&[1, 0, 0, 0, 1], 5), Err(Code::Unimplemented));
+    }
+
+    #[test]
+    fn a_response_holds_its_room_until_its_last_byte_is_dropped() {
+        let account = Budget::new(2 << 20).account();
+        let large = Decision { instance: "a".into(), value: vec![0; 1 << 20].into() };
+        let tail = encode(&large, &account, ()).unwrap().slice(1 << 20..);
+        assert_eq!(encode(&large, &account, ()).unwrap_err().code(), Code::ResourceExhausted);
+        drop(tail);
+        assert!(encode(&large, &account, ()).is_ok());
+    }
+}
