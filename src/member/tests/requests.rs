@@ -1,0 +1,90 @@
+//! Reads, retirement and the limits on clients.
+
+use super::*;
+
+#[test]
+fn a_read_of_an_unknown_name_writes_nothing() {
+    let mut cluster = Cluster::new(3);
+    cluster.kill(3);
+    let call = cluster.request(1, Request::Get(name("x")));
+    cluster.run(20);
+    assert_eq!(cluster.reply(call), Some(Ok(Outcome::Undecided)));
+    assert_eq!(cluster.transcript, ["1 replies"]);
+}
+
+#[test]
+fn a_read_finds_a_decision_that_only_an_unreachable_member_holds() {
+    let mut cluster = Cluster::new(3);
+    let instance = cluster.name_led_by(2, "x");
+    cluster.cuts.extend([(2, 3), (1, 3)]);
+    let call = cluster.propose(1, &instance, "v");
+    cluster.settle();
+    assert_eq!(cluster.reply(call), decided("v"));
+    cluster.kill(1);
+    cluster.cuts.clear();
+    let read = cluster.request(3, Request::Get(instance));
+    cluster.run(200);
+    assert_eq!(cluster.reply(read), decided("v"));
+}
+
+#[test]
+fn a_read_without_a_majority_fails() {
+    let mut cluster = Cluster::new(3);
+    (2..=3).for_each(|id| cluster.kill(id));
+    let call = cluster.request(1, Request::Get(name("x")));
+    cluster.run(120);
+    assert_eq!(cluster.reply(call), Some(Err(Rejection::NoMajority)));
+    assert_eq!(cluster.node(1).member.status().waiters, 0);
+}
+
+#[test]
+fn a_retirement_waits_for_a_majority_and_ends_open_instances() {
+    let mut cluster = Cluster::new(3);
+    (2..=3).for_each(|id| cluster.kill(id));
+    let proposal = cluster.propose(1, &name("jobs/1"), "v");
+    let retirement = cluster.request(1, Request::Retire(name("jobs/")));
+    cluster.run(200);
+    assert_eq!(cluster.reply(proposal), Some(Err(Rejection::Retired(name("jobs/")))));
+    assert_eq!(cluster.reply(retirement), None);
+    cluster.restart(2);
+    cluster.run(10);
+    assert_eq!(cluster.reply(retirement), Some(Ok(Outcome::Retired)));
+    cluster.kill(1);
+    cluster.restart(3);
+    let late = cluster.propose(3, &name("jobs/1"), "w");
+    cluster.run(100);
+    assert_eq!(cluster.reply(late), Some(Err(Rejection::Retired(name("jobs/")))));
+    assert!(
+        cluster
+            .nodes
+            .iter()
+            .all(|node| node.store.open().is_empty() && node.store.decisions().is_empty())
+    );
+}
+
+#[test]
+fn each_limit_names_itself_and_a_cancellation_frees_its_waiter() {
+    let mut cluster = Cluster::with(3, built_in("indulgent").unwrap(), |config| {
+        config.capacity =
+            Capacity { open_instances: 2, open_bytes: 10, waiters: 3, retired_prefixes: 0 };
+    });
+    (2..=3).for_each(|id| cluster.kill(id));
+    let rejection = |cluster: &mut Cluster, text, value| {
+        let call = cluster.propose(1, &name(text), value);
+        cluster.settle();
+        (call, cluster.reply(call).and_then(Result::err))
+    };
+    let (first, _) = rejection(&mut cluster, "a", "v");
+    assert_eq!(
+        rejection(&mut cluster, "b", "far too long").1,
+        Some(Rejection::TooManyOpenBytes(10))
+    );
+    assert_eq!(rejection(&mut cluster, "b", "v").1, None);
+    assert_eq!(rejection(&mut cluster, "c", "v").1, Some(Rejection::TooManyOpen(2)));
+    assert_eq!(rejection(&mut cluster, "a", "w").1, None);
+    assert_eq!(rejection(&mut cluster, "a", "w").1, Some(Rejection::TooManyWaiters(3)));
+    cluster.node(1).member.cancel(RequestId { call: first, index: 0 }, &name("a"));
+    let retirement = cluster.request(1, Request::Retire(name("z")));
+    assert_eq!(rejection(&mut cluster, "a", "w").1, None);
+    assert_eq!(cluster.reply(retirement), Some(Err(Rejection::TooManyRetired(0))));
+}

@@ -1,0 +1,198 @@
+//! Section 4 of the paper, and the design's corrections to it.
+
+use bytes::Bytes;
+
+use super::*;
+use crate::algorithm::{Description, Envelope, Origin, StepOutput, StepResult};
+
+/// Process 1 sends "m1" to process 2 when it starts, and "m2" once it suspects anyone.
+struct TwoMessages;
+
+impl Algorithm for TwoMessages {
+    fn describe(&self, _: u32) -> Description {
+        Description { name: "two-messages".into(), version: 1, max_faulty: 1 }
+    }
+
+    fn step(&self, input: &StepInput) -> StepResult {
+        let sent = match &input.from {
+            Origin::Proposal(_) => "m1",
+            Origin::State(state) if state == "m1" && !input.suspects.is_empty() => "m2",
+            Origin::State(state) => {
+                return Ok(StepOutput { state: state.clone(), round: 1, ..StepOutput::default() });
+            }
+        };
+        let message = (input.process == ProcessId(1))
+            .then(|| Envelope { peer: ProcessId(2), payload: sent.into() });
+        Ok(StepOutput {
+            state: sent.into(),
+            sends: message.into_iter().collect(),
+            round: 1,
+            ..StepOutput::default()
+        })
+    }
+}
+
+/// Member 1 sends m1, pushes m2 before m1's acknowledgement arrives, and pops m2 once that is
+/// acknowledged. Returns what member 2's algorithm received when m1 has come to the top again.
+fn received_in_the_appendix_trace(configure: fn(&mut Config)) -> Vec<Bytes> {
+    let mut cluster = Cluster::with(3, &TwoMessages, configure);
+    let instance = cluster.name_led_by(1, "x");
+    cluster.propose(1, &instance, "v");
+    let step = |cluster: &mut Cluster, links: &[(u32, u32)]| {
+        for id in 1..=3 {
+            cluster.node(id).member.handle_tick();
+            cluster.work(id);
+        }
+        for (from, to) in [(1, 2), (2, 1)] {
+            let frame = cluster.frame(from, to).unwrap();
+            if links.contains(&(from, to)) {
+                cluster.deliver(from, to, frame);
+            }
+        }
+    };
+    step(&mut cluster, &[(1, 2)]);
+    // Member 2 has m1, and its acknowledgement is lost. Member 1 suspects it and pushes m2.
+    step(&mut cluster, &[(1, 2)]);
+    (0..4).for_each(|_| step(&mut cluster, &[(2, 1), (1, 2)]));
+    let mut sent: Vec<_> =
+        cluster.transcript.iter().filter(|line| line.starts_with("1 -> 2: messages")).collect();
+    sent.dedup();
+    let expected = ["1", "2", "1"].map(|number| format!("1 -> 2: messages [{number}], acks []"));
+    assert!(sent.iter().copied().eq(&expected), "{sent:?}");
+    cluster.node(2).steps.iter().filter_map(|step| Some(step.received.clone()?.payload)).collect()
+}
+
+#[test]
+fn a_message_that_returns_to_the_top_is_not_delivered_twice() {
+    assert_eq!(
+        received_in_the_appendix_trace(|config| config.pacing = Pacing::Lockstep),
+        ["m1", "m2"]
+    );
+}
+
+#[test]
+fn the_papers_last_message_rule_delivers_it_twice() {
+    let configure = |config: &mut Config| {
+        (config.pacing, config.planted) = (Pacing::Lockstep, Some(Fault::LastMessageRule))
+    };
+    assert_eq!(received_in_the_appendix_trace(configure), ["m1", "m2", "m1"]);
+}
+
+#[test]
+fn an_eager_resend_carries_the_whole_buffer_newest_first() {
+    let mut cluster = Cluster::with(3, &TwoMessages, |_| {});
+    cluster.cuts.push((1, 2));
+    cluster.propose(1, &cluster.name_led_by(1, "x"), "v");
+    cluster.settle();
+    cluster.kill(3);
+    cluster.settle();
+    cluster.cuts.clear();
+    cluster.restart(1);
+    cluster.run(60);
+    assert!(
+        cluster.transcript.contains(&"1 -> 2: messages [2, 1], acks []".into()),
+        "{:?}",
+        cluster.transcript
+    );
+    assert_eq!(cluster.node(1).member.status().peers[0].buffered_messages, 0);
+}
+
+#[test]
+fn a_decision_takes_two_syncs_in_a_row() {
+    let mut cluster = Cluster::new(3);
+    let call = cluster.propose(1, &cluster.name_led_by(2, "x"), "v");
+    cluster.settle();
+    assert_eq!(cluster.reply(call), decided("v"));
+    let expected = [
+        "1 -> 2: messages [], acks []",
+        "2 syncs",
+        "2 -> 1: messages [1], acks [0]",
+        "2 -> 3: messages [1], acks []",
+        "3 syncs",
+        "1 syncs",
+        "1 replies",
+    ];
+    assert_eq!(cluster.transcript, expected);
+}
+
+#[test]
+fn nothing_of_a_step_leaves_before_its_sync() {
+    let mut cluster = Cluster::new(3);
+    cluster.node(2).holds_writes = true;
+    let call = cluster.propose(1, &cluster.name_led_by(2, "x"), "v");
+    cluster.run(4);
+    assert_eq!(cluster.transcript, ["1 -> 2: messages [], acks []"]);
+    // Member 2 falls silent, and the others go on without it.
+    cluster.run(10);
+    assert_eq!(cluster.reply(call), decided("v"));
+    assert!(
+        !cluster.transcript.iter().any(|line| line.starts_with('2')),
+        "{:?}",
+        cluster.transcript
+    );
+}
+
+#[test]
+fn an_idle_tick_takes_no_step_and_writes_nothing() {
+    let mut cluster = Cluster::new(5);
+    cluster.propose(1, &name("decided"), "v");
+    cluster.run(5);
+    (3..=5).for_each(|id| cluster.kill(id));
+    cluster.propose(1, &name("stuck"), "v");
+    cluster.run(50);
+    let work = |cluster: &Cluster| {
+        cluster.nodes.iter().map(|node| (node.steps.len(), node.writes)).collect::<Vec<_>>()
+    };
+    let before = work(&cluster);
+    cluster.run(500);
+    assert_eq!(work(&cluster), before);
+    assert_eq!(cluster.node(2).member.status().open_instances, 1);
+}
+
+#[test]
+fn a_learned_decision_is_passed_on() {
+    let mut cluster = Cluster::new(3);
+    cluster.kill(3);
+    cluster.propose(1, &name("x"), "v");
+    cluster.run(5);
+    cluster.kill(1);
+    cluster.restart(2);
+    cluster.restart(3);
+    cluster.run(5);
+    assert_eq!(cluster.node(3).store.decisions()[&name("x")], "v");
+}
+
+#[test]
+fn an_absent_peer_costs_no_memory() {
+    let mut cluster =
+        Cluster::with(3, built_in("indulgent").unwrap(), |config| config.recent_bytes = 10_000);
+    cluster.kill(3);
+    for index in 0..2000 {
+        cluster.propose(1, &name(&index.to_string()), "v");
+        cluster.run(1);
+    }
+    let member = &cluster.nodes[0].member;
+    assert!(member.log.size_bytes() <= 10_000);
+    assert!(member.links[2].parcels.len() < 100 && member.links[2].resends.len() < 100);
+    cluster.restart(3);
+    cluster.run(10);
+    assert_eq!(cluster.node(3).store.decisions().len(), 2000);
+}
+
+#[test]
+fn two_different_decisions_halt_the_member() {
+    let mut cluster = Cluster::new(3);
+    cluster.propose(1, &name("x"), "v");
+    cluster.run(5);
+    cluster.node(2).member.handle_tick();
+    let mut frame = cluster.frame(2, 1).unwrap();
+    frame.body.answers.push(Fact::Decision { name: name("x"), value: "w".into() });
+    cluster.deliver(2, 1, frame);
+    assert_eq!(
+        cluster.node(1).member.halted(),
+        Some(&Halt::TwoDecisions { name: name("x"), peer: MemberId(2) })
+    );
+    let call = cluster.propose(1, &name("x"), "v");
+    cluster.run(2);
+    assert_eq!((cluster.reply(call), cluster.frame(1, 2)), (None, None));
+}
