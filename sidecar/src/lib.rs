@@ -9,3 +9,4 @@ pub mod peer;
 pub mod remote;
 pub mod serve;
 pub mod storage;
+pub mod remote;
