@@ -9,4 +9,3 @@ pub mod peer;
 pub mod remote;
 pub mod serve;
 pub mod storage;
-pub mod remote;
