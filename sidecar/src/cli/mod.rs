@@ -4,8 +4,15 @@ pub mod connection;
 pub mod exit;
 pub mod terminal;
 
+mod backup;
+mod dev;
+mod instance;
 mod manual;
 mod serve;
+mod output;
+mod prefix;
+mod status;
+mod whole_file;
 
 use std::process::ExitCode;
 
@@ -24,6 +31,24 @@ struct Cli {
 enum Command {
     /// Run one member of a cluster
     Serve(serve::Args),
+    /// Run a local cluster of real processes, until Ctrl-C
+    Dev(dev::Args),
+    /// Offer a value for an instance, and print its decision
+    Propose(instance::ProposeArgs),
+    /// Wait for an instance's decision; without --timeout, for ever
+    Await(instance::Args),
+    /// Read an instance's decision without proposing
+    Get(instance::Args),
+    /// List the decisions that one member holds, in name order
+    List(prefix::ListArgs),
+    /// Print the decisions under a prefix: existing ones, then new ones
+    Watch(prefix::WatchArgs),
+    /// Close every name under a prefix for ever, and free its space
+    Retire(prefix::RetireArgs),
+    /// Show the members, who suspects whom, and what is wrong
+    Status(status::Args),
+    /// Load an export into a cluster
+    Import(backup::import::Args),
     /// Print a completion script for a shell
     Completions(manual::CompletionsArgs),
     /// Print the manual page, in roff
@@ -33,6 +58,15 @@ enum Command {
 fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Serve(args) => serve::run(args),
+        Command::Dev(args) => dev::run(args),
+        Command::Propose(args) => instance::propose(args),
+        Command::Await(args) => instance::await_decision(args),
+        Command::Get(args) => instance::get(args),
+        Command::List(args) => prefix::list(args),
+        Command::Watch(args) => prefix::watch(args),
+        Command::Retire(args) => prefix::retire(args),
+        Command::Status(args) => status::run(args),
+        Command::Import(args) => backup::import::run(args),
         Command::Completions(args) => manual::completions(args),
         Command::Man => manual::man(),
     }
@@ -47,9 +81,11 @@ pub fn main() -> ExitCode {
     }
 }
 
-/// Runs a client command. One thread is enough for these, and starts fastest.
+/// Runs a client command on this thread. A worker keeps its connections alive while it blocks on
+/// a slow pipe.
 pub fn block_on<T>(command: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let result = runtime.block_on(command);
     // A name look-up or a read that hangs on a blocking thread must not hold up the exit.
     runtime.shutdown_background();

@@ -1,0 +1,7 @@
+//! `yolmt export` and `yolmt import`, and the JSON Lines file between them.
+
+pub mod import;
+
+mod lines;
+mod record;
+mod retired;

@@ -1,0 +1,159 @@
+//! `yolmt list`, `watch` and `retire`: the commands about every name under a prefix.
+
+use std::{
+    fs,
+    io::{self, BufRead, BufWriter, IsTerminal, Read, Write},
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
+
+use anyhow::{Context, ensure};
+use yolmt_client::Error;
+
+use super::{
+    block_on,
+    connection::Connection,
+    exit::Usage,
+    output::Format,
+    terminal::{Escaped, note},
+};
+
+#[derive(clap::Args)]
+pub struct ListArgs {
+    /// Only names that start with this [default: all]
+    prefix: Option<String>,
+    /// List the retired prefixes instead
+    #[arg(long, conflicts_with = "prefix")]
+    retired: bool,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Args)]
+pub struct WatchArgs {
+    /// Only names that start with this [default: all]
+    prefix: Option<String>,
+    /// Keep the watch's position in this file, and go on from there if it exists
+    #[arg(long, value_name = "FILE")]
+    resume_file: Option<PathBuf>,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Args)]
+pub struct RetireArgs {
+    /// Every name that starts with this is closed
+    prefix: String,
+    /// Do not ask first
+    #[arg(long, short)]
+    yes: bool,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub fn list(args: ListArgs) -> anyhow::Result<ExitCode> {
+    let client = args.connection.client()?;
+    let mut out = BufWriter::new(io::stdout().lock());
+    block_on(async {
+        if args.retired {
+            let mut pages = client.list_retirements();
+            while let Some(page) = pages.next().await? {
+                page.iter().try_for_each(|prefix| args.format.retirement(&mut out, prefix))?;
+            }
+        } else {
+            let mut pages = client.list(args.prefix.unwrap_or_default());
+            while let Some(page) = pages.next().await? {
+                for decision in page {
+                    args.format.decision(&mut out, &decision.instance, &decision.value)?;
+                }
+            }
+        }
+        out.flush()?;
+        Ok(ExitCode::SUCCESS)
+    })
+}
+
+pub fn watch(args: WatchArgs) -> anyhow::Result<ExitCode> {
+    let client = args.connection.client()?;
+    let token = args.resume_file.as_deref().map(load_token).transpose()?.unwrap_or_default();
+    let mut watch = client.resume_watch(args.prefix.unwrap_or_default(), token);
+    let mut out = BufWriter::new(io::stdout().lock());
+    let mut has_worked = false;
+    block_on(async {
+        loop {
+            let batch = match watch.next().await {
+                Ok(batch) => batch,
+                Err(
+                    error @ (Error::Unavailable(_)
+                    | Error::Overloaded(_)
+                    | Error::DeadlineExceeded(_)),
+                ) if has_worked => {
+                    note(format_args!("warning: still trying: {error}"));
+                    continue;
+                }
+                Err(error) => return Err(error.into()),
+            };
+            has_worked = true;
+            for decision in &batch.decisions {
+                args.format.decision(&mut out, &decision.instance, &decision.value)?;
+            }
+            // Printed before the position moves: a crash in between repeats, and does not skip.
+            out.flush()?;
+            if let Some(path) = &args.resume_file {
+                save_token(path, &batch.resume_token)
+                    .with_context(|| format!("cannot write --resume-file {}", path.display()))?;
+            }
+        }
+    })
+}
+
+fn load_token(path: &Path) -> anyhow::Result<Vec<u8>> {
+    match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        token => token.with_context(|| format!("cannot read --resume-file {}", path.display())),
+    }
+}
+
+fn save_token(path: &Path, token: &[u8]) -> io::Result<()> {
+    let mut file = super::whole_file::WholeFile::create(path)?;
+    file.write_all(token)?;
+    file.finish()
+}
+
+pub fn retire(args: RetireArgs) -> anyhow::Result<ExitCode> {
+    if args.prefix.is_empty() {
+        return Err(Usage("the empty prefix would close every name for ever".into()).into());
+    }
+    let client = args.connection.client()?;
+    let shown = Escaped(args.prefix.as_bytes());
+    if !args.yes {
+        let question = format!(
+            "This deletes every decision whose name starts with \"{shown}\", and closes those \
+             names for ever.\nRetire it? [y/N] "
+        );
+        ensure!(confirm(&question)?, "nothing was retired; answer \"y\" or pass --yes");
+    }
+    block_on(async { Ok(client.retire(&args.prefix).await?) })?;
+    if args.format.json {
+        args.format.retirement(&mut io::stdout(), &args.prefix)?;
+    } else {
+        writeln!(io::stdout(), "retired {shown}")?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn confirm(question: &str) -> io::Result<bool> {
+    io::stderr().write_all(question.as_bytes())?;
+    let mut answer = Vec::new();
+    io::stdin().lock().take(1024).read_until(b'\n', &mut answer)?;
+    if !io::stdin().is_terminal() || !answer.ends_with(b"\n") {
+        note("");
+    }
+    Ok(matches!(answer.to_ascii_lowercase().trim_ascii(), b"y" | b"yes"))
+}

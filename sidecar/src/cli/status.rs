@@ -1,0 +1,180 @@
+//! `yolmt status`: every endpoint's view, merged into one table.
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+    time::Duration,
+};
+
+use anyhow::{bail, ensure};
+use futures_util::future::join_all;
+use indicatif::HumanBytes;
+use serde::Serialize;
+use yolmt_client::{Error, MemberState, MemberStatus, Status};
+
+use super::{
+    block_on,
+    connection::Connection,
+    output::{Format, json_line},
+    terminal::one_line,
+};
+
+/// Short, because this command is run when members hang.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Serialize)]
+struct Report<'a> {
+    cluster: &'a str,
+    algorithm: &'a str,
+    pacing: &'a str,
+    /// Whether some member that answered can reach a majority.
+    ready: bool,
+    members: Vec<Row<'a>>,
+    problems: Vec<String>,
+}
+
+/// A member in its own words if it answered, or else as the others heard of it.
+#[derive(Serialize)]
+struct Row<'a> {
+    id: u32,
+    peer_address: &'a str,
+    state: &'static str,
+    suspects: Option<&'a [u32]>,
+    open_instances: Option<u64>,
+    lag: u64,
+    endpoint: Option<&'a str>,
+    ready: Option<bool>,
+    version: Option<&'a str>,
+    log_length: Option<u64>,
+    database_bytes: Option<u64>,
+    quota_bytes: Option<u64>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let timeout = args.connection.timeout.unwrap_or(DEFAULT_TIMEOUT);
+    let client = args.connection.client()?.with_timeout(timeout).without_retries();
+    let asked = client.each_endpoint().map(async |(address, one)| (address, one.status().await));
+    let mut views = Vec::new();
+    let mut problems = Vec::new();
+    for (address, answer) in block_on(async { Ok(join_all(asked).await) })? {
+        match answer {
+            Ok(status) => views.push((address, status)),
+            Err(error) => problems.push(describe_failure(address, &error)),
+        }
+    }
+    ensure!(!views.is_empty(), "no member answers: {}", problems.join("; "));
+    let report = merge(&views, problems);
+    let mut out = io::stdout().lock();
+    if args.format.json { json_line(&mut out, &report) } else { print(&mut out, &report) }?;
+    if !report.ready {
+        bail!("no member that answers is ready");
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Why a call to one endpoint failed, with the address once.
+pub fn describe_failure(address: &str, error: &Error) -> String {
+    match error {
+        Error::Unavailable(cause) | Error::Overloaded(cause) => cause.clone(),
+        _ => format!("{address}: {error}"),
+    }
+}
+
+fn merge<'a>(views: &'a [(&'a str, Status)], mut problems: Vec<String>) -> Report<'a> {
+    let (first_address, first) = &views[0];
+    let (ours, others): (Vec<_>, Vec<_>) = views.iter().partition(|(_, view)| {
+        view.cluster == first.cluster && view.members.len() == first.members.len()
+    });
+    for (address, _) in others {
+        problems.push(format!("{address} belongs to another cluster than {first_address}"));
+    }
+    for (_, view) in &ours {
+        let id = view.member_id;
+        if !view.ready {
+            problems.push(format!("member {id} is not ready: {}", view.not_ready_reason));
+        }
+        for peer in view.members.iter().filter(|peer| !peer.problem.is_empty()) {
+            problems.push(format!("member {id} on member {}: {}", peer.id, peer.problem));
+        }
+    }
+    Report {
+        cluster: &first.cluster,
+        algorithm: &first.algorithm,
+        pacing: &first.pacing,
+        ready: ours.iter().any(|(_, view)| view.ready),
+        members: first.members.iter().map(|member| row(member, &ours)).collect(),
+        problems,
+    }
+}
+
+fn row<'a>(member: &'a MemberStatus, views: &[&'a (&'a str, Status)]) -> Row<'a> {
+    let entry = |view: &'a Status| view.members.iter().find(|it| it.id == member.id);
+    let reports = || views.iter().filter_map(|(_, view)| entry(view));
+    let own = views.iter().copied().find(|(_, view)| view.member_id == member.id);
+    let view = own.map(|(_, view)| view);
+    let fresh = view.and_then(entry).or(reports().find(|it| it.state != MemberState::Silent));
+    Row {
+        id: member.id,
+        peer_address: &member.peer_address,
+        state: match fresh.map_or(MemberState::Silent, |it| it.state) {
+            MemberState::Silent => "silent",
+            MemberState::Joining => "joining",
+            MemberState::Starting => "starting",
+            MemberState::Voting => "voting",
+            _ => "unknown",
+        },
+        suspects: fresh.map(|it| &*it.suspects),
+        open_instances: fresh.map(|it| it.open_instances),
+        lag: reports().map(|it| it.lag).max().unwrap_or(0),
+        endpoint: own.map(|(address, _)| *address),
+        ready: view.map(|it| it.ready),
+        version: view.map(|it| &*it.version),
+        log_length: view.map(|it| it.log_length),
+        database_bytes: view.map(|it| it.database_bytes),
+        quota_bytes: view.map(|it| it.quota_bytes),
+    }
+}
+
+fn print(out: &mut impl Write, report: &Report) -> io::Result<()> {
+    let Report { cluster, algorithm, pacing, .. } = report;
+    let title = format!("cluster {cluster}, algorithm {algorithm}, pacing {pacing}");
+    writeln!(out, "{}\n", one_line(title))?;
+    let heading = ["MEMBER", "ENDPOINT", "STATE", "READY", "SUSPECTS", "OPEN", "LAG", "DATABASE"];
+    let mut lines = vec![heading.map(String::from)];
+    lines.extend(report.members.iter().map(cells));
+    let width = |column: usize| lines.iter().map(|line| line[column].len()).max().unwrap_or(0);
+    for line in &lines {
+        let padded = line.iter().enumerate().map(|(at, cell)| format!("{cell:0$}  ", width(at)));
+        writeln!(out, "{}", one_line(padded.collect::<String>().trim_end()))?;
+    }
+    if !report.problems.is_empty() {
+        writeln!(out, "\nProblems:")?;
+    }
+    report.problems.iter().try_for_each(|problem| writeln!(out, "  {}", one_line(problem)))
+}
+
+fn cells(row: &Row) -> [String; 8] {
+    let list = |ids: &[u32]| match ids {
+        [] => "none".into(),
+        _ => ids.iter().map(u32::to_string).collect::<Vec<_>>().join(","),
+    };
+    [
+        Some(row.id.to_string()),
+        row.endpoint.map(String::from),
+        Some(row.state.into()),
+        row.ready.map(|ready| if ready { "yes" } else { "no" }.into()),
+        row.suspects.map(list),
+        row.open_instances.map(|count| count.to_string()),
+        Some(row.lag.to_string()),
+        row.database_bytes.map(|bytes| HumanBytes(bytes).to_string()),
+    ]
+    .map(|cell| cell.unwrap_or_else(|| "-".into()))
+}
