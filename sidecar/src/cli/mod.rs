@@ -8,9 +8,9 @@ mod backup;
 mod dev;
 mod instance;
 mod manual;
-mod serve;
 mod output;
 mod prefix;
+mod serve;
 mod status;
 mod whole_file;
 
@@ -47,6 +47,8 @@ enum Command {
     Retire(prefix::RetireArgs),
     /// Show the members, who suspects whom, and what is wrong
     Status(status::Args),
+    /// Write every decision and retirement as JSON Lines
+    Export(backup::export::Args),
     /// Load an export into a cluster
     Import(backup::import::Args),
     /// Print a completion script for a shell
@@ -66,6 +68,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Watch(args) => prefix::watch(args),
         Command::Retire(args) => prefix::retire(args),
         Command::Status(args) => status::run(args),
+        Command::Export(args) => backup::export::run(args),
         Command::Import(args) => backup::import::run(args),
         Command::Completions(args) => manual::completions(args),
         Command::Man => manual::man(),

@@ -1,0 +1,147 @@
+//! `yolmt export`: merges what the members hold, since a decision may be on only one so far.
+
+use std::{
+    collections::BTreeSet,
+    io::{self, BufWriter, Write},
+    path::PathBuf,
+    process::ExitCode,
+};
+
+use anyhow::{Context, bail, ensure};
+use futures_util::future::join_all;
+use yolmt_client::{Client, Error, Status};
+
+use super::{retired::Retired, source::Source};
+use crate::cli::{
+    block_on, connection::Connection, output::Format, status::describe_failure, terminal::note,
+    whole_file::WholeFile,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Write to this file, which is replaced only by a whole export [default: standard output]
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Read this stopped member's directory instead of the endpoints; repeat it to merge several
+    #[arg(long, value_name = "DIR")]
+    data_dir: Vec<PathBuf>,
+    /// Go on without the endpoints that cannot be read
+    #[arg(long, conflicts_with = "data_dir")]
+    allow_partial: bool,
+    /// Changes nothing: an export is always JSON
+    #[arg(long, hide = true)]
+    json: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    block_on(async {
+        let mut sources = if args.data_dir.is_empty() {
+            running_members(&args.connection.client()?, args.allow_partial).await?
+        } else {
+            args.data_dir.iter().map(|it| Source::stopped(it)).collect::<Result<_, _>>()?
+        };
+        let (decisions, retirements) = match args.output.as_ref().filter(|it| *it != "-") {
+            None => export(&mut sources, io::stdout().lock()).await?,
+            Some(path) => {
+                let failure = || format!("{} was not written", path.display());
+                let mut file = WholeFile::create(path).with_context(failure)?;
+                let counts = export(&mut sources, &mut file).await.with_context(failure)?;
+                file.finish().with_context(failure)?;
+                counts
+            }
+        };
+        let members = sources.len();
+        note(format_args!(
+            "decisions: {decisions}, retirements: {retirements}, members read: {members}"
+        ));
+        Ok(ExitCode::SUCCESS)
+    })
+}
+
+/// Asks a member who it is, and whether it serves listings: one that is joining does not.
+async fn introduce(member: &Client) -> Result<Status, Error> {
+    let member = member.without_retries();
+    member.list_retirements().page_size(1).next().await?;
+    member.status().await
+}
+
+async fn running_members(client: &Client, allow_partial: bool) -> anyhow::Result<Vec<Source>> {
+    let endpoints: Vec<_> = client.each_endpoint().collect();
+    let answers = join_all(endpoints.iter().map(|(_, member)| introduce(member))).await;
+    let (mut sources, mut failures, mut seen) = (Vec::new(), Vec::new(), BTreeSet::new());
+    let mut cluster = None;
+    for ((address, member), answer) in endpoints.into_iter().zip(answers) {
+        match answer {
+            Err(error) => failures.push(describe_failure(address, &error)),
+            Ok(status) => {
+                let its = (status.cluster, status.members.len());
+                let (first, ours) = cluster.get_or_insert((address, its.clone()));
+                ensure!(*ours == its, "{first} and {address} belong to different clusters");
+                seen.insert(status.member_id as usize);
+                sources.push(Source::running(address, member));
+            }
+        }
+    }
+    let failures = failures.join("; ");
+    let Some((_, (_, size))) = cluster else { bail!("no member can be read: {failures}") };
+    let missing: Vec<_> =
+        (1..=size).filter(|id| !seen.contains(id)).map(|id| format!("member {id}")).collect();
+    if !missing.is_empty() {
+        let cause = if failures.is_empty() { "not in --endpoints" } else { &failures };
+        let gap = format!(
+            "{} cannot be read ({cause}) and may hold decisions that the others lack",
+            missing.join(" and ")
+        );
+        ensure!(failures.is_empty() || allow_partial, "{gap}; --allow-partial exports the rest");
+        note(format_args!("warning: {gap}"));
+    }
+    Ok(sources)
+}
+
+/// Returns how many decisions and retirements were written.
+async fn export(sources: &mut [Source], out: impl Write) -> anyhow::Result<(u64, usize)> {
+    let (mut out, format) = (BufWriter::with_capacity(64 << 10, out), Format { json: true });
+    // A member that is behind still lists decisions that the others have retired.
+    let mut retired = Retired::default();
+    for source in &*sources {
+        source.add_retirements(&mut retired).await?;
+    }
+    let mut decisions = 0;
+    while let Some((name, value)) = next_decision(sources).await? {
+        if !retired.covers(&name) {
+            format.decision(&mut out, &name, &value)?;
+            decisions += 1;
+        }
+    }
+    // Read again, and written last. A prefix that was retired meanwhile has taken its decisions
+    // out of the listings, and without its retirement an import would leave those names open.
+    for source in &*sources {
+        source.add_retirements(&mut retired).await?;
+    }
+    retired.iter().try_for_each(|prefix| format.retirement(&mut out, prefix))?;
+    out.flush()?;
+    Ok((decisions, retired.iter().len()))
+}
+
+/// Takes the least name from every source that has it.
+async fn next_decision(sources: &mut [Source]) -> anyhow::Result<Option<(String, bytes::Bytes)>> {
+    for source in &mut *sources {
+        source.fill().await?;
+    }
+    let heads = sources.iter().enumerate().filter_map(|(at, it)| Some((&it.head()?.0, at)));
+    let Some((_, first)) = heads.min() else { return Ok(None) };
+    let Some((name, value)) = sources[first].pop() else { return Ok(None) };
+    for other in first + 1..sources.len() {
+        if let Some((_, rival)) = sources[other].head().filter(|(its, _)| *its == name) {
+            let (one, two) = (&sources[first].label, &sources[other].label);
+            ensure!(
+                *rival == value,
+                "{one} and {two} hold different decisions for {name:?}; are they of one cluster?"
+            );
+            sources[other].pop();
+        }
+    }
+    Ok(Some((name, value)))
+}

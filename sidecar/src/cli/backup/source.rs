@@ -1,0 +1,115 @@
+//! One member's decisions in name order, whether it is running or stopped.
+
+use std::{collections::VecDeque, fs::File, path::Path};
+
+use anyhow::{Context, anyhow, ensure};
+use bytes::Bytes;
+use nix::{
+    fcntl::{FcntlArg, fcntl},
+    libc,
+};
+use yolmt_client::{Client, Decisions};
+
+use super::retired::Retired;
+use crate::{cli::status::describe_failure, storage::Reader};
+
+const PAGE_COUNT: u32 = 10_000;
+const PAGE_BYTES: usize = 1 << 20;
+
+pub struct Source {
+    /// Its address or directory.
+    pub label: String,
+    origin: Origin,
+    page: VecDeque<(String, Bytes)>,
+    more: bool,
+}
+
+enum Origin {
+    Running { client: Client, pages: Decisions },
+    Stopped { reader: Reader, after: Option<String> },
+}
+
+impl Source {
+    /// `client` must call `address` only.
+    pub fn running(address: &str, client: Client) -> Self {
+        let pages = client.list("").page_size(PAGE_COUNT);
+        Self::new(address.into(), Origin::Running { client, pages })
+    }
+
+    pub fn stopped(directory: &Path) -> anyhow::Result<Self> {
+        let label = directory.display().to_string();
+        ensure!(!is_in_use(directory), "a running member has {label}; stop it, or use --endpoints");
+        let reader = Reader::open_stopped(directory)
+            .map_err(|error| anyhow!("cannot export {label}: {error}"))?;
+        Ok(Self::new(label, Origin::Stopped { reader, after: None }))
+    }
+
+    fn new(label: String, origin: Origin) -> Self {
+        Self { label, origin, page: VecDeque::new(), more: true }
+    }
+
+    /// The next decision. It is `None` only at the end, provided that [`fill`](Self::fill) came
+    /// after the last [`pop`](Self::pop).
+    pub fn head(&self) -> Option<&(String, Bytes)> {
+        self.page.front()
+    }
+
+    pub fn pop(&mut self) -> Option<(String, Bytes)> {
+        self.page.pop_front()
+    }
+
+    pub async fn fill(&mut self) -> anyhow::Result<()> {
+        while self.page.is_empty() && self.more {
+            match &mut self.origin {
+                Origin::Running { pages, .. } => {
+                    let page = pages.next().await;
+                    let page = page.map_err(|it| anyhow!(describe_failure(&self.label, &it)))?;
+                    self.more = page.is_some();
+                    self.page.extend(page.into_iter().flatten().map(|it| (it.instance, it.value)));
+                }
+                Origin::Stopped { reader, after } => {
+                    let page = reader
+                        .decisions("", after.as_deref(), PAGE_COUNT as usize, PAGE_BYTES)
+                        .with_context(|| self.label.clone())?;
+                    self.more = page.more;
+                    self.page
+                        .extend(page.items.into_iter().map(|it| (it.name.to_string(), it.value)));
+                    *after = self.page.back().map(|(name, _)| name.clone());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn add_retirements(&self, retired: &mut Retired) -> anyhow::Result<()> {
+        match &self.origin {
+            Origin::Running { client, .. } => {
+                let mut pages = client.list_retirements().page_size(PAGE_COUNT);
+                let failure = |error| anyhow!(describe_failure(&self.label, &error));
+                while let Some(page) = pages.next().await.map_err(failure)? {
+                    retired.extend(page);
+                }
+            }
+            Origin::Stopped { reader, .. } => {
+                let (mut after, mut more) = (None, true);
+                while more {
+                    let page = reader
+                        .retirements(after.as_deref(), PAGE_COUNT as usize, PAGE_BYTES)
+                        .with_context(|| self.label.clone())?;
+                    (after, more) = (page.items.last().cloned(), page.more);
+                    retired.extend(page.items.iter().map(|prefix| prefix.to_string()));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// RocksDB lets a reader in beside a writer, but may then silently miss what the writer moves.
+fn is_in_use(directory: &Path) -> bool {
+    let Ok(file) = File::open(directory.join("LOCK")) else { return false };
+    let (l_type, l_whence) = (libc::F_RDLCK as _, libc::SEEK_SET as _);
+    let mut lock = libc::flock { l_type, l_whence, l_start: 0, l_len: 0, l_pid: 0 };
+    fcntl(&file, FcntlArg::F_GETLK(&mut lock)).is_ok()
+        && lock.l_type != libc::F_UNLCK as libc::c_short
+}
