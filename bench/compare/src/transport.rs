@@ -3,7 +3,12 @@
 //! The generator shares its cores with the cluster, so what it spends is missing from the
 //! system under test. This skips the queue and the tasks that a tonic channel adds to each call.
 
-use std::net::SocketAddr;
+use std::{
+    io,
+    net::SocketAddr,
+    pin::Pin,
+    task::{Context, Poll},
+};
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use h2::client::SendRequest;
@@ -13,7 +18,10 @@ use http::{
     uri::{Authority, PathAndQuery, Scheme},
 };
 use prost::Message;
-use tokio::net::TcpStream;
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpStream,
+};
 use tonic::{Code, Status};
 use yolmt_load::Failure;
 
@@ -37,7 +45,7 @@ impl Connection {
         let (sender, connection) = h2::client::Builder::new()
             .initial_window_size(WINDOW_BYTES)
             .initial_connection_window_size(WINDOW_BYTES)
-            .handshake(stream)
+            .handshake(Unvectored(stream))
             .await?;
         tokio::spawn(connection);
         Ok(Self { sender, authority: address.to_string().parse()? })
@@ -112,5 +120,37 @@ pub fn failure(status: Status) -> Failure {
             Failure::Transient(cause)
         }
         _ => Failure::Fatal(cause),
+    }
+}
+
+/// On a socket with vectored writes, h2 makes a system call for every body of 256 bytes or more.
+/// Without them it gathers bodies of up to 1 KiB, and so many calls, into one.
+struct Unvectored(TcpStream);
+
+impl AsyncRead for Unvectored {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Unvectored {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(context)
     }
 }
