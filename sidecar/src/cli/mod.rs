@@ -5,6 +5,7 @@ pub mod exit;
 pub mod terminal;
 
 mod backup;
+mod bench;
 mod dev;
 mod instance;
 mod manual;
@@ -51,6 +52,8 @@ enum Command {
     Export(backup::export::Args),
     /// Load an export into a cluster
     Import(backup::import::Args),
+    /// Measure a cluster's throughput and latency
+    Bench(bench::Args),
     /// Print a completion script for a shell
     Completions(manual::CompletionsArgs),
     /// Print the manual page, in roff
@@ -70,6 +73,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Status(args) => status::run(args),
         Command::Export(args) => backup::export::run(args),
         Command::Import(args) => backup::import::run(args),
+        Command::Bench(args) => bench::run(args),
         Command::Completions(args) => manual::completions(args),
         Command::Man => manual::man(),
     }
