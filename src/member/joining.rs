@@ -43,6 +43,14 @@ impl Member {
 
     /// Checks both ends' directories. Returns whether the frame is from the one that we heed.
     pub(super) fn admit(&mut self, sender: MemberId, frame: &Frame) -> bool {
+        // This comes first because an old copy takes a witness that has since rejoined for a stranger.
+        let is_for_us = frame.recipient == Some(self.identity());
+        if let Some(seen) =
+            frame.seen.filter(|seen| is_for_us && !self.durable.lineage.contains(*seen))
+        {
+            self.stop(Halt::RolledBack { witness: sender, seen_step: seen.step });
+            return false;
+        }
         let has_joined = frame.standing != Standing::Joining;
         if self.ledger.peers[sender.index()].identity != Some(frame.identity) {
             if let Some(refusal) = self.objection(sender, frame.identity, has_joined) {
@@ -53,13 +61,6 @@ impl Member {
                 return false;
             }
             self.record_identity(sender, frame.identity);
-        }
-        let is_for_us = frame.recipient == Some(self.identity());
-        if let Some(seen) =
-            frame.seen.filter(|seen| is_for_us && !self.durable.lineage.contains(*seen))
-        {
-            self.stop(Halt::RolledBack { witness: sender, seen_step: seen.step });
-            return false;
         }
         if !self.follows_what_was_seen(sender, frame) {
             return false;
@@ -87,7 +88,9 @@ impl Member {
             // Our next frame shows the sender that we need its lineage.
             None => return false,
         };
-        if !follows {
+        // A rollback takes a restart. Without one, this is no reason to tell anyone to wipe a disk.
+        let was_overtaken = frame.mark.step < seen.step && self.detector.present().contains(sender);
+        if !follows && !was_overtaken {
             self.refuse(sender, Refusal::RolledBack);
         }
         follows
@@ -155,7 +158,11 @@ impl Member {
             return Some(Verdict::TooManyLost(lost));
         }
         let view = self.durable.view().filter(|view| Some(view) == self.ledger.view().as_ref())?;
-        let is_clear = self.barrier.open_count == 0 || self.config.has(Fault::WelcomeEarly);
+        // A peer that is only late for the first start has no vote to forget, and the open
+        // instances may need its help.
+        let is_clear = self.barrier.open_count == 0
+            || !self.ledger.peers[peer.index()].lost
+            || self.config.has(Fault::WelcomeEarly);
         // A rolled-back directory has forgotten instances, so its word must wait for the grace.
         let may_vouch =
             is_clear && !self.in_grace && self.barrier.closed_by <= self.durable.log_head;

@@ -128,6 +128,8 @@ impl Member {
     }
 
     pub(super) fn refuse(&mut self, peer: MemberId, refusal: Refusal) {
+        // Whatever runs there now may not know this epoch, and must be able to check our frames.
+        self.links[peer.index()].seen_epoch = None;
         if self.links[peer.index()].refusal.replace(refusal) != Some(refusal) {
             self.notices.push_back(super::Notice::Refused { peer, refusal });
         }

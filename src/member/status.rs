@@ -83,8 +83,8 @@ pub enum NotReady {
     /// These members have lost their disks.
     #[error(
         "members {0:?} have lost their data directories, more than the algorithm tolerates, so the \
-         cluster refuses to serve; bring their directories back, or export a surviving member and \
-         import that into a new cluster"
+         cluster refuses to serve; their old directories are no longer accepted: export a \
+         surviving member, and any old directory that is left, and import that into a new cluster"
     )]
     TooManyLost(MemberSet),
     /// It awaits these peers.
