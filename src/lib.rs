@@ -16,6 +16,7 @@ mod member;
 mod name;
 mod request;
 mod retired;
+pub mod sim;
 mod store;
 mod wrapper;
 

@@ -39,6 +39,14 @@ impl Stream {
         self.in_flight_bytes = 0;
     }
 
+    /// Whether only the newest span and the newest answer reach past the window.
+    pub fn keeps(&self, window_bytes: usize) -> bool {
+        let span_bytes = self.in_flight.back().map_or(0, |(_, cost)| *cost);
+        let answer_bytes = self.answers.back().map_or(0, |answer| answer.fact.size_bytes());
+        self.in_flight_bytes - span_bytes <= window_bytes
+            && self.answer_bytes - answer_bytes <= window_bytes
+    }
+
     fn has_room(&self, window_bytes: usize) -> bool {
         self.confirmed.is_some() && self.in_flight_bytes < window_bytes
     }

@@ -1,5 +1,6 @@
 //! A member's state machine: the wrapper for all instances at once, and all that goes with it.
 
+mod bounds;
 mod catch_up;
 mod facts;
 mod joining;

@@ -45,6 +45,10 @@ impl Reads {
         }
     }
 
+    pub fn len(&self) -> usize {
+        self.pending.len()
+    }
+
     pub fn remove(&mut self, question: u64) {
         self.pending.remove(&question);
     }

@@ -1,0 +1,305 @@
+//! Real members on disks in memory. Every call into one passes the auditor.
+
+use std::fmt;
+
+use super::{
+    audit::Auditor,
+    configuration::Step,
+    violation::{Checked, Shown, ensure, violation},
+};
+use crate::{
+    Batch, Config, Frame, Identity, InstanceRecord, Ledger, LogEntry, Member, MemberId,
+    MemoryStore, Name, Request, RequestId, Synced, Write,
+    algorithm::{StepInput, StepResult},
+    codec,
+};
+
+/// Where a run tells what it does.
+pub(super) type Journal<'a> = Option<&'a mut dyn FnMut(u64, fmt::Arguments<'_>)>;
+
+/// One machine.
+pub(super) struct Node {
+    /// `None` while it is down.
+    pub member: Option<Member>,
+    pub disk: MemoryStore,
+    /// Whether the directory is an older copy, or one that was replaced.
+    pub stale: bool,
+}
+
+pub(super) struct Cluster<'a> {
+    pub nodes: Vec<Node>,
+    pub auditor: Auditor,
+    pub random: fastrand::Rng,
+    /// What each member's configuration is made from.
+    pub config: Config,
+    /// Whether frames and records take the way through their bytes.
+    pub encodes: bool,
+    /// The time, for the journal.
+    pub now: u64,
+    pub max_round: u64,
+    pub write_count: u64,
+    journal: Journal<'a>,
+    request_count: u64,
+}
+
+impl<'a> Cluster<'a> {
+    /// Members that are down, with empty directories.
+    pub fn new(config: Config, random: fastrand::Rng, journal: Journal<'a>) -> Self {
+        let mut cluster = Self {
+            nodes: Vec::new(),
+            auditor: Auditor::new(config.member_count),
+            random,
+            config,
+            encodes: false,
+            now: 0,
+            max_round: 0,
+            write_count: 0,
+            journal,
+            request_count: 0,
+        };
+        for _ in cluster.ids() {
+            let disk = cluster.empty_disk();
+            cluster.nodes.push(Node { member: None, disk, stale: false });
+        }
+        cluster
+    }
+
+    pub fn empty_disk(&mut self) -> MemoryStore {
+        MemoryStore::new(Identity(self.random.u128(..).to_be_bytes()), self.config.member_count)
+    }
+
+    /// Gives the empty directories what the first start's handshake would leave in them.
+    pub fn skip_handshake(&mut self) {
+        let identities: Vec<_> =
+            self.nodes.iter().map(|node| node.disk.ledger().identity).collect();
+        for node in &mut self.nodes {
+            let mut ledger = Ledger { joined: true, ..node.disk.ledger().clone() };
+            for (record, identity) in ledger.peers.iter_mut().zip(&identities) {
+                record.identity = Some(*identity);
+            }
+            node.disk.apply(&Batch {
+                ledger,
+                open: Vec::new(),
+                closed: Vec::new(),
+                log: Vec::new(),
+            });
+        }
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = MemberId> + Clone + use<> {
+        MemberId::all(self.config.member_count)
+    }
+
+    pub fn member(&self, id: MemberId) -> Option<&Member> {
+        self.nodes[id.index()].member.as_ref()
+    }
+
+    pub fn member_mut(&mut self, id: MemberId) -> Option<&mut Member> {
+        self.nodes[id.index()].member.as_mut()
+    }
+
+    pub fn disk(&self, id: MemberId) -> &MemoryStore {
+        &self.nodes[id.index()].disk
+    }
+
+    pub fn note(&mut self, text: fmt::Arguments<'_>) {
+        if let Some(journal) = &mut self.journal {
+            journal(self.now, text);
+        }
+    }
+
+    pub fn start(&mut self, id: MemberId) -> Checked {
+        self.note(format_args!("member {id} starts"));
+        let config = Config { id, seed: self.random.u64(1..), ..self.config.clone() };
+        let node = &mut self.nodes[id.index()];
+        let member = Member::new(config, node.disk.recover())
+            .map_err(|error| violation!(Encoding, "member {id} refuses its own disk: {error}"))?;
+        node.member = Some(member);
+        Ok(())
+    }
+
+    pub fn crash(&mut self, id: MemberId) {
+        if self.nodes[id.index()].member.take().is_some() {
+            self.note(format_args!("member {id} crashes"));
+            self.auditor.crashed(id);
+        }
+    }
+
+    /// Gives a member that is down another directory.
+    pub fn replace_disk(&mut self, id: MemberId, disk: MemoryStore, stale: bool) {
+        let what = if stale { "an old copy of its" } else { "an empty" };
+        self.note(format_args!("member {id} gets {what} directory"));
+        self.nodes[id.index()] = Node { member: None, disk, stale };
+        self.auditor.lost_disk(id);
+    }
+
+    pub fn request(&mut self, id: MemberId, request: Request) {
+        let Node { member: Some(member), disk, .. } = &mut self.nodes[id.index()] else { return };
+        self.request_count += 1;
+        let call = self.request_count;
+        member.handle_request(RequestId { call, index: 0 }, request.clone(), disk);
+        self.note(format_args!("member {id} gets request {call}: {request:?}"));
+        self.auditor.requested(id, RequestId { call, index: 0 }, request);
+    }
+
+    pub fn cancel(&mut self, request: RequestId) {
+        let Some(pending) = self.auditor.pending.remove(&request) else { return };
+        self.note(format_args!("request {} is cancelled", request.call));
+        if let Some(member) = self.member_mut(pending.member) {
+            member.cancel(request, pending.request.name());
+        }
+    }
+
+    pub fn poll_steps(&mut self, id: MemberId) -> Checked<Option<Vec<StepInput>>> {
+        let node = &mut self.nodes[id.index()];
+        let inputs = node.member.as_mut().and_then(Member::poll_steps);
+        ensure!(
+            inputs.is_none() || (node.disk.ledger().joined && !node.stale),
+            LostDisks,
+            "member {id} takes a step though it may have forgotten others"
+        );
+        Ok(inputs)
+    }
+
+    pub fn handle_steps(
+        &mut self,
+        id: MemberId,
+        inputs: Vec<StepInput>,
+        results: Vec<StepResult>,
+    ) -> Checked {
+        let Some(member) = self.member_mut(id) else { return Ok(()) };
+        // An instance that was closed meanwhile does not take its step.
+        let names: Vec<Option<Name>> =
+            member.stepping().map(|name| member.round(name).map(|_| name.clone())).collect();
+        member.handle_steps(results.clone());
+        for ((name, input), result) in names.into_iter().zip(inputs).zip(results) {
+            let (Some(name), Ok(output)) = (name, result) else { continue };
+            let step = Step { input, output };
+            self.max_round = self.max_round.max(step.output.round);
+            self.note(format_args!("member {id} in {name:?}: {step}"));
+            self.auditor.stepped(id, &name, step)?;
+        }
+        Ok(())
+    }
+
+    pub fn poll_write(&mut self, id: MemberId) -> Checked<Option<Write>> {
+        let Some(write) = self.member_mut(id).and_then(Member::poll_write) else { return Ok(None) };
+        self.write_count += 1;
+        self.auditor.writing(id, write.batch())?;
+        ensure!(
+            !self.encodes || survives_encoding(write.batch()),
+            Encoding,
+            "a write of member {id} does not read back"
+        );
+        Ok(Some(write))
+    }
+
+    /// Puts a write on the disk. The member does not know yet.
+    pub fn store(&mut self, id: MemberId, write: Write) -> Checked<Synced> {
+        write.commit(|batch| {
+            let Batch { ledger, open, log, .. } = batch;
+            self.note(format_args!(
+                "member {id} syncs write {}{}: open {:?}, {} facts",
+                ledger.lineage.latest().step,
+                if ledger.joined { "" } else { " (joining)" },
+                Names(open),
+                log.len(),
+            ));
+            let node = &mut self.nodes[id.index()];
+            node.disk.apply(batch);
+            if node.stale { Ok(()) } else { self.auditor.stored(id, batch) }
+        })
+    }
+
+    pub fn poll_frame(&mut self, from: MemberId, to: MemberId) -> Checked<Option<Frame>> {
+        let Node { member: Some(member), disk, stale } = &mut self.nodes[from.index()] else {
+            return Ok(None);
+        };
+        let Some(frame) = member.poll_frame(to, disk) else { return Ok(None) };
+        if !*stale {
+            self.auditor.sent(from, to, &frame, disk)?;
+        }
+        ensure!(
+            !self.encodes || Frame::decode(&frame.encode()).as_ref() == Ok(&frame),
+            Encoding,
+            "a frame of member {from} does not read back"
+        );
+        Ok(Some(frame))
+    }
+
+    pub fn deliver(&mut self, from: MemberId, to: MemberId, frame: Frame) {
+        if self.journal.is_some() && self.member(to).is_some() && !frame.is_heartbeat() {
+            self.note(format_args!("member {to} hears member {from}:{}", Summary(&frame)));
+        }
+        if let Node { member: Some(member), disk, .. } = &mut self.nodes[to.index()] {
+            member.handle_frame(from, frame, disk);
+        }
+    }
+
+    /// Takes a member's replies and notices, and checks its queues and its reason to halt.
+    pub fn drain(&mut self, id: MemberId) -> Checked {
+        while let Some(reply) = self.member_mut(id).and_then(Member::poll_reply) {
+            self.note(format_args!("request {} ends: {:?}", reply.id.call, reply.result));
+            self.auditor.replied(id, &reply, &self.nodes[id.index()].disk)?;
+        }
+        while let Some(notice) = self.member_mut(id).and_then(Member::poll_notice) {
+            self.note(format_args!("member {id} reports {notice:?}"));
+        }
+        let Node { member: Some(member), stale, .. } = &self.nodes[id.index()] else {
+            return Ok(());
+        };
+        if let Some(queue) = member.overfull_queue() {
+            return Err(violation!(Resources, "member {id} holds too many {queue}"));
+        }
+        match member.halted() {
+            Some(halt) if !halt.condemns_directory() => {
+                Err(violation!(Agreement, "member {id} halts: {halt}"))
+            }
+            Some(halt) if !stale => Err(violation!(LostDisks, "member {id} halts wrongly: {halt}")),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn survives_encoding(Batch { ledger, open, log, .. }: &Batch) -> bool {
+    let record_survives =
+        |record| InstanceRecord::decode(&codec::encode(record)).as_ref() == Ok(record);
+    Ledger::decode(&codec::encode(ledger)).as_ref() == Ok(ledger)
+        && LogEntry::decode_all(&codec::encode(log)).as_ref() == Ok(log)
+        && open.iter().all(|(_, record)| record_survives(record))
+}
+
+struct Names<'a>(&'a [(Name, InstanceRecord)]);
+
+impl fmt::Debug for Names<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_list().entries(self.0.iter().map(|(name, _)| name)).finish()
+    }
+}
+
+/// A frame's body on one line.
+struct Summary<'a>(&'a Frame);
+
+impl fmt::Display for Summary<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let body = &self.0.body;
+        if let Some(span) = &body.span {
+            write!(formatter, " log {} to {};", span.after + 1, span.through)?;
+        }
+        for fact in body.span.iter().flat_map(|span| &span.facts).chain(&body.answers) {
+            match fact {
+                crate::Fact::Decision { name, value } => {
+                    write!(formatter, " {name:?} is {};", Shown(value))?;
+                }
+                crate::Fact::Retirement(prefix) => write!(formatter, " {prefix:?} is retired;")?,
+            }
+        }
+        for parcel in &body.parcels {
+            let numbers: Vec<_> = parcel.messages.iter().map(|message| message.number).collect();
+            let (name, acknowledgements) = (&parcel.name, &parcel.acknowledgements);
+            write!(formatter, " {name:?} messages {numbers:?} acks {acknowledgements:?};")?;
+        }
+        body.questions.iter().try_for_each(|question| write!(formatter, " {question:?};"))?;
+        body.findings.iter().try_for_each(|finding| write!(formatter, " {finding:?};"))
+    }
+}

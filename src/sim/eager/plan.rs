@@ -1,0 +1,115 @@
+//! What one run of the eager model is like.
+//!
+//! Each run turns on only some kinds of fault, at rates of its own. With all of them at once,
+//! every run would look alike and nothing would get far enough to go wrong.
+
+use fastrand::Rng;
+
+use super::{TICK, faults::Mishap};
+use crate::{Capacity, Config, Pacing};
+
+#[derive(Debug)]
+pub(super) struct Plan {
+    /// Whether the members begin with empty directories.
+    pub first_start: bool,
+    /// Whether this is the crash-stop model: one instance, reliable links, and no restart.
+    pub crash_stop: bool,
+    /// When faults end.
+    pub heal_at: u64,
+    pub mishaps: Vec<Mishap>,
+    /// The mean time between mishaps.
+    pub mishap_gap: u64,
+    /// The mean time between requests.
+    pub request_gap: u64,
+    pub name_count: usize,
+    pub retires: bool,
+    pub max_padding_bytes: usize,
+    pub loss: f32,
+    pub duplication: f32,
+    /// The chance that a frame, a write or an algorithm call takes very long.
+    pub straggling: f32,
+    pub step_failure: f32,
+    /// The chance of a crash while a write is in flight.
+    pub crash_in_write: f32,
+    /// The chance that the driver takes another event before it asks for effects.
+    pub batching: f32,
+    pub max_delay: u64,
+    pub max_write_time: u64,
+    pub max_step_time: u64,
+    /// Whether more disks may be lost than the algorithm tolerates.
+    pub loses_too_many: bool,
+}
+
+/// One of `choices`.
+pub(super) fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
+    choices[random.usize(..choices.len())]
+}
+
+impl Plan {
+    pub fn hostile(random: &mut Rng) -> Self {
+        let mishaps: Vec<_> = Mishap::ALL.into_iter().filter(|_| random.u8(..5) < 2).collect();
+        let heal_at = random.u64(10..90) * TICK;
+        Self {
+            first_start: random.u8(..4) == 0,
+            crash_stop: false,
+            heal_at,
+            mishap_gap: pick(random, &[1, 3, 3, 8]) * TICK,
+            request_gap: heal_at / pick(random, &[6, 15, 40]),
+            name_count: pick(random, &[2, 5, 12]),
+            retires: random.u8(..3) == 0,
+            max_padding_bytes: pick(random, &[0, 0, 400]),
+            loss: pick(random, &[0.0, 0.0, 0.05, 0.3]),
+            duplication: pick(random, &[0.0, 0.05, 0.3]),
+            straggling: pick(random, &[0.0, 0.01, 0.05]),
+            step_failure: pick(random, &[0.0, 0.0, 0.0, 0.02]),
+            crash_in_write: pick(random, &[0.0, 0.0, 0.03, 0.1]),
+            batching: pick(random, &[0.0, 0.3]),
+            max_delay: pick(random, &[TICK / 10, TICK, 3 * TICK]),
+            max_write_time: pick(random, &[TICK / 10, TICK, 3 * TICK]),
+            max_step_time: pick(random, &[0, 0, TICK / 4, TICK]),
+            loses_too_many: random.u8(..6) == 0,
+            mishaps,
+        }
+    }
+
+    /// Any delay, and so any order and any suspicion, but no loss. Crashes are for ever.
+    pub fn crash_stop(random: &mut Rng) -> Self {
+        Self {
+            first_start: false,
+            crash_stop: true,
+            heal_at: random.u64(1..12) * TICK,
+            mishaps: vec![Mishap::Death],
+            name_count: 1,
+            loss: 0.0,
+            duplication: 0.0,
+            step_failure: 0.0,
+            crash_in_write: 0.0,
+            ..Self::hostile(random)
+        }
+    }
+}
+
+/// Shrinks time-outs and limits, so that a short run meets them.
+pub(super) fn vary(config: &mut Config, random: &mut Rng) {
+    config.suspect_after_ticks = pick(random, &[1, 2, 5]);
+    config.resend_after_ticks = pick(random, &[2, 5, 12]);
+    config.store_after_ticks = pick(random, &[1, 4, 10]);
+    config.startup_grace_ticks = pick(random, &[0, 3, 12]);
+    config.patience_ticks = pick(random, &[6, 20]);
+}
+
+/// Varies what the crash-stop model has no use for.
+pub(super) fn vary_limits(config: &mut Config, random: &mut Rng) {
+    config.pacing = pick(random, &[Pacing::Eager, Pacing::Eager, Pacing::Eager, Pacing::Lockstep]);
+    config.frame_bytes = pick(random, &[1, 300, config.frame_bytes]);
+    config.window_bytes = pick(random, &[1, 2000, config.window_bytes]);
+    config.recent_bytes = pick(random, &[0, 500, config.recent_bytes]);
+    if random.u8(..4) == 0 {
+        config.capacity = Capacity {
+            open_instances: random.usize(1..4),
+            open_bytes: pick(random, &[500, 1 << 20]),
+            waiters: random.usize(1..8),
+            retired_prefixes: random.usize(1..3),
+        };
+    }
+}

@@ -1,0 +1,127 @@
+//! A deterministic simulator over the production core, and a checker for algorithms built on it.
+//!
+//! A [`Simulation`] runs real [`Member`](crate::Member)s on disks in memory, under one of four
+//! [`Model`]s, and checks every [`Property`] as it goes. A seed replays a run exactly.
+
+mod audit;
+mod check;
+mod cluster;
+mod configuration;
+mod eager;
+mod lockstep;
+#[cfg(test)]
+mod tests;
+mod violation;
+mod weather;
+
+pub use self::{
+    check::{
+        Bounds, CheckError, CheckOptions, Counterexample, DEFAULT_CHECK_RUNS, Report, Subject,
+        check,
+    },
+    violation::{Property, Violation},
+    weather::Probabilities,
+};
+use self::{
+    cluster::{Cluster, Journal},
+    eager::World,
+    lockstep::Lockstep,
+    violation::{Checked, violation},
+    weather::Weather,
+};
+use crate::{
+    Config, MemberId,
+    algorithm::{Algorithm, StepFailure, StepInput, StepOutput, StepResult},
+};
+
+/// The world that a run takes place in.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Model {
+    /// Section 3.1: links delay and reorder but lose nothing, and a minority crashes for ever.
+    CrashStop,
+    /// Section 3.2: aligned steps, in which any link or process may fail, until all is well.
+    Lockstep,
+    /// Section 3.3 and appendix D: aligned steps, in which links and processes fail by chance.
+    Probabilistic(Probabilities),
+    /// Clocks of their own, many instances and clients, and every fault of links and disks.
+    Eager,
+}
+
+/// All that a run needs but its seed.
+#[derive(Clone, Copy)]
+pub struct Simulation<'a> {
+    /// The algorithm to wrap. It must tolerate fewer crashes than half of the members.
+    pub algorithm: &'a dyn Algorithm,
+    /// From 1 to 9.
+    pub member_count: u32,
+    /// The world.
+    pub model: Model,
+    /// Where the probabilistic model gives a run up, since it has no bound.
+    pub max_steps: u64,
+}
+
+/// What a run that broke no property measured.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Measure {
+    /// With aligned steps, those until every correct member had decided. Otherwise the ticks from
+    /// the end of the faults until all was settled. `None` if the run was given up, or if the
+    /// cluster rightly refused to serve.
+    pub steps: Option<u64>,
+    /// The highest round that any process reached.
+    pub rounds: u64,
+}
+
+impl Simulation<'_> {
+    /// Runs once.
+    ///
+    /// # Panics
+    ///
+    /// If no cluster can have this size, or run this algorithm.
+    pub fn run(&self, seed: u64) -> Result<Measure, Violation> {
+        self.run_in(self.cluster(seed, None))
+    }
+
+    /// Like [`run`](Self::run), and tells `journal` what happens and when: in steps where those are
+    /// aligned, otherwise in hundredths of a tick.
+    pub fn trace(
+        &self,
+        seed: u64,
+        mut journal: impl FnMut(u64, std::fmt::Arguments<'_>),
+    ) -> Result<Measure, Violation> {
+        self.run_in(self.cluster(seed, Some(&mut journal)))
+    }
+
+    fn cluster<'a>(&self, seed: u64, journal: Journal<'a>) -> Cluster<'a> {
+        let max_faulty = self.algorithm.describe(self.member_count).max_faulty;
+        let config = Config::new(MemberId(1), self.member_count, max_faulty, seed);
+        Cluster::new(config, random(seed), journal)
+    }
+
+    fn run_in<'a>(&'a self, mut cluster: Cluster<'a>) -> Checked<Measure> {
+        let (count, random) = (self.member_count, &mut cluster.random);
+        let weather = match self.model {
+            Model::CrashStop => return World::new(cluster, self.algorithm, true).run(),
+            Model::Eager => return World::new(cluster, self.algorithm, false).run(),
+            Model::Lockstep => Weather::lossy(count, random),
+            Model::Probabilistic(chances) => Weather::probabilistic(chances, count, random),
+        };
+        let restarts = random.bool();
+        Lockstep::new(cluster, restarts).run(self.algorithm, weather, self.max_steps)
+    }
+}
+
+/// A generator for `seed`. The hash keeps the runs of neighbouring seeds apart.
+fn random(seed: u64) -> fastrand::Rng {
+    fastrand::Rng::with_seed(xxhash_rust::xxh3::xxh3_64(&seed.to_le_bytes()))
+}
+
+/// The output of a step that kept the contract.
+fn valid_output(input: &StepInput, result: StepResult) -> Checked<StepOutput> {
+    let validated = |output: StepOutput| {
+        output.validate(input.process_count).map_err(StepFailure::from).map(|()| output)
+    };
+    result.and_then(validated).map_err(|failure| {
+        let text = failure.to_string().escape_debug().to_string().replace("\\'", "'");
+        violation!(Contract, "in a step of p{}, {text}", input.process)
+    })
+}
