@@ -5,9 +5,11 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 out=$PWD/target/examples
 
+# Left to itself, apt gives gRPC version 1.3 of golang/protobuf, which panics on today's stubs.
 missing=()
-for package in golang-go golang-google-grpc-dev golang-google-protobuf-dev protobuf-compiler \
-    protobuf-compiler-grpc protoc-gen-go protoc-gen-go-grpc ruby ruby-grpc; do
+for package in golang-go golang-github-golang-protobuf-1-5-dev golang-google-grpc-dev \
+    golang-google-protobuf-dev protobuf-compiler protobuf-compiler-grpc protoc-gen-go \
+    protoc-gen-go-grpc ruby ruby-grpc; do
     [[ $(dpkg-query --show --showformat '${db:Status-Status}' "$package" 2>&1) == installed ]] ||
         missing+=("$package")
 done

@@ -39,7 +39,7 @@ for id in 1 2 3; do
 done
 endpoints=$host:12701,$host:12702,$host:12703
 for id in 1 2 3; do
-    "$yolmt" propose "ready/$id" yes --endpoints "$host:1270$id" --timeout 60s >/dev/null
+    "$out/propose-go" "$host:1270$id" "ready/$id" yes >/dev/null
 done
 
 passed=0
@@ -65,8 +65,8 @@ expect 0 'decided "go"' in_ruby jobs/1
 expect 0 'decided "ruby", chosen: true' in_ruby jobs/2 ruby
 expect 0 'decided "ruby", chosen: false' in_go jobs/2 go
 expect 0 'decided "ruby"' in_go jobs/2
-expect 1 '*empty*' in_go '' value
-expect 1 '*empty*' in_ruby '' value
+expect 1 '*name is 0 bytes long*' in_go '' value
+expect 1 '*name is 0 bytes long*' in_ruby '' value
 
 # grpcurl gets no .proto file: all that it knows comes from reflection.
 service=yolmt.v1.ConsensusService

@@ -12,6 +12,10 @@ import time
 import urllib.request
 from pathlib import Path
 
+import pytest
+
+import yolmt
+
 ROOT = Path(__file__).resolve().parents[3]
 YOLMT = os.environ.get("YOLMT_BIN") or str(ROOT / "target/debug/yolmt")
 EXAMPLE = ROOT / "client/python/examples/hurfin_raynal.py"
@@ -30,6 +34,16 @@ def wait_for(what, condition):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
     return result
+
+
+def error_at_time_out(call):
+    """The error of `call(timeout)`, given enough time for every member to refuse it."""
+    for timeout in (0.1, 0.5, 3, PATIENCE):
+        with pytest.raises(yolmt.Error) as raised:
+            call(timeout)
+        if not isinstance(raised.value, yolmt.DeadlineExceededError):
+            break
+    return raised.value
 
 
 class Host:

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import yolmt
-from harness import PATIENCE, ROOT, Cluster, wait_for
+from harness import PATIENCE, ROOT, Cluster, error_at_time_out, wait_for
 from yolmt import Decision, Outcome
 
 
@@ -122,7 +122,7 @@ def test_a_watch_sends_old_then_new_and_resumes(connect, cluster, prefix):
 
 
 def test_bad_requests_name_their_cause(client, prefix):
-    with pytest.raises(yolmt.InvalidArgumentError, match="empty"):
+    with pytest.raises(yolmt.InvalidArgumentError, match="0 bytes long"):
         client.propose("", b"v")
     with pytest.raises(yolmt.InvalidArgumentError, match="value"):
         client.propose(prefix, bytes(2**20 + 1))
@@ -203,10 +203,11 @@ def test_a_member_at_capacity_is_overloaded(connect, tmp_path):
             pool.submit(client.await_decision, "a")
             wait_for("the waiter", lambda: waiters(cluster))
             try:
-                with pytest.raises(yolmt.OverloadedError, match="wait"):
-                    client.await_decision("b", timeout=0.5)
+                error = error_at_time_out(lambda t: client.await_decision("b", timeout=t))
             finally:
                 client.close()
+    assert isinstance(error, yolmt.OverloadedError)
+    assert "wait" in str(error)
 
 
 @pytest.mark.parametrize(

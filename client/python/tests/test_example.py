@@ -160,26 +160,34 @@ from hurfin_raynal import HurfinRaynal, serve
 class Poisoned(HurfinRaynal):
     def start(self, proposal):
         assert proposal != b"poison"
+        while proposal == b"loop":
+            pass
         return super().start(proposal)
 
 serve(Poisoned())
 """
 
 
-def test_an_instance_that_raises_does_not_stop_the_others(run_algorithm, tmp_path):
-    algorithm = run_algorithm("-c", POISONED, "--listen", "127.0.0.1:0")
-    options = ("--algorithm-endpoint", f"http://{algorithm.address()}")
+def test_bad_instances_stop_no_others_and_go_on_once_mended(run_algorithm, socket_dir, tmp_path):
+    url = f"unix://{socket_dir}/socket"
+    algorithm = run_algorithm("-c", POISONED, "--listen", url)
+    options = ("--algorithm-endpoint", url, "--algorithm-timeout", "1s")
     with (
         Cluster(tmp_path, 3, lambda _: options) as cluster,
         yolmt.Client(cluster.endpoints[0], timeout=PATIENCE) as client,
     ):
-        client.propose_batch_detached({"a": b"1", "bad": b"poison", "b": b"2"}, timeout=PATIENCE)
-        assert [client.await_decision(name) for name in "ab"] == [b"1", b"2"]
         member = cluster.members[0]
-        wait_for(
-            "the metric", lambda: member.metric('yolmt_algorithm_failures_total{kind="failed"}')
-        )
-        wait_for("the log line", lambda: "the algorithm failed" in member.output())
+        client.propose_batch_detached({"a": b"1", "raises": b"poison", "b": b"2"})
+        assert [client.await_decision(name) for name in "ab"] == [b"1", b"2"]
+        wait_for("the log line", lambda: "raises" in member.output())
+        assert member.metric('yolmt_algorithm_failures_total{kind="failed"}')
         assert "AssertionError" in algorithm.output()
-        assert client.propose("c", b"3").chosen
+
+        client.propose_batch_detached({"hangs": b"loop", "c": b"3"})
+        assert client.await_decision("c") == b"3"
+        wait_for("the interruption", lambda: "Abandoned" in algorithm.output())
         assert "poison" not in member.output()
+
+        algorithm.kill()
+        run_algorithm(EXAMPLE, "--listen", url)
+        assert [client.await_decision(name) for name in ("raises", "hangs")] == [b"poison", b"loop"]

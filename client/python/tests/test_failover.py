@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import yolmt
-from harness import PATIENCE, Cluster, wait_for
+from harness import PATIENCE, Cluster, error_at_time_out, wait_for
 
 
 @pytest.fixture
@@ -73,9 +73,9 @@ def test_a_minority_fails_calls_and_a_restart_heals_them(own_cluster, clients_of
 
     own_cluster.members[0].kill()
     for client in clients:
-        with pytest.raises(yolmt.Error) as raised:
-            client.get("old", timeout=0.3)
-        assert all(endpoint in str(raised.value) for endpoint in own_cluster.endpoints)
+        error = error_at_time_out(lambda t, client=client: client.get("old", timeout=t))
+        assert isinstance(error, yolmt.UnavailableError)
+        assert all(endpoint in str(error) for endpoint in own_cluster.endpoints)
 
     for member in own_cluster.members:
         member.start()

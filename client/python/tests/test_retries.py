@@ -10,6 +10,7 @@ import grpc
 import pytest
 
 import yolmt
+from harness import PATIENCE, error_at_time_out
 from yolmt._failover import backoff
 from yolmt.v1 import consensus_pb2 as pb
 from yolmt.v1 import consensus_pb2_grpc as pb_grpc
@@ -64,10 +65,11 @@ def test_retries_back_off(connect, fake, code):
 def test_a_time_out_names_each_endpoint_and_its_cause(connect, fake):
     joining = fake(GetDecision=lambda _, c: c.abort(grpc.StatusCode.UNAVAILABLE, "still joining"))
     stranger = fake(GetDecision=lambda _, c: c.abort(grpc.StatusCode.UNIMPLEMENTED, ""))
-    with pytest.raises(yolmt.UnavailableError) as raised:
-        connect([joining, stranger]).get("a", timeout=0.5)
-    assert f"{joining}: still joining" in str(raised.value)
-    assert f"{stranger}: it does not serve this call" in str(raised.value)
+    client = connect([joining, stranger])
+    error = error_at_time_out(lambda t: client.get("a", timeout=t))
+    assert isinstance(error, yolmt.UnavailableError)
+    assert f"{joining}: still joining" in str(error)
+    assert f"{stranger}: it does not serve this call" in str(error)
 
 
 def test_a_call_that_hangs_on_a_live_connection_is_overtaken(connect, fake):
@@ -80,8 +82,8 @@ def test_a_call_that_hangs_on_a_live_connection_is_overtaken(connect, fake):
         return pb.GetDecisionResponse()
 
     client = connect([fake(GetDecision=get), fake(GetDecision=get)])
-    assert client.get("a", timeout=1.5) is None
-    assert cancelled.wait(10)
+    assert client.get("a") is None
+    assert cancelled.wait(PATIENCE)
 
 
 def test_malformed_answers_are_errors(connect, fake):
@@ -121,7 +123,7 @@ def test_a_watch_moves_on_with_its_token_and_survives_a_time_out(connect, fake):
                 yield pb.WatchDecisionsResponse(resume_token=b"1")
                 return
             yield pb.WatchDecisionsResponse(resume_token=b"2")
-            release.wait(10)
+            release.wait(PATIENCE)
             yield pb.WatchDecisionsResponse(resume_token=b"3")
             ended(context).wait()
 

@@ -1,11 +1,13 @@
 """TLS, tokens and client certificates, for the clients and for the kit."""
 
+import re
+
 import grpc
 import pytest
 import trustme
 
 import yolmt
-from harness import EXAMPLE, PATIENCE, Cluster
+from harness import EXAMPLE, PATIENCE, Cluster, error_at_time_out
 from yolmt.v1.algorithm_pb2 import DescribeRequest
 from yolmt.v1.algorithm_pb2_grpc import AlgorithmServiceStub
 
@@ -67,11 +69,12 @@ def test_a_certificate_carries_its_role(connect, endpoints, pem, prefix):
 
 
 @pytest.mark.parametrize(("ca", "name"), [("other-ca.pem", "server.test"), ("ca.pem", "else.test")])
-def test_a_member_must_prove_its_name(connect_as, endpoints, pem, ca, name):
+def test_a_member_must_prove_its_name(connect, endpoints, pem, ca, name):
     tls = yolmt.Tls.from_files(ca=pem / ca, server_name=name)
-    for kind in ("blocking", "asyncio"):
-        with pytest.raises(yolmt.UnavailableError, match=r"(?i)certificate|verif|peer name"):
-            connect_as(kind, endpoints[0], tls=tls, token=READER).status(timeout=0.4)
+    client = connect(endpoints[0], tls=tls, token=READER)
+    error = error_at_time_out(lambda t: client.status(timeout=t))
+    assert isinstance(error, yolmt.UnavailableError)
+    assert re.search(r"(?i)certificate|verif|peer name", str(error))
 
 
 def test_bad_tls_settings_are_refused(pem):
