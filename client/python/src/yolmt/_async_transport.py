@@ -4,6 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Awaitable
 from typing import Any, Generic, TypeVar
+from weakref import WeakSet
 
 import grpc
 from google.protobuf.message import Message
@@ -29,6 +30,7 @@ class AsyncTransport:
         self._loop: asyncio.AbstractEventLoop | None = None
         self._channels: list[grpc.aio.Channel] = []
         self._stubs: list[ConsensusServiceStub] = []
+        self._calls: WeakSet[Call] = WeakSet()
         self._closed = False
 
     def mailbox(self) -> Mailbox[T]:
@@ -41,14 +43,20 @@ class AsyncTransport:
         call: grpc.aio.UnaryUnaryCall[Message, Message] = start(
             request, timeout=timeout, metadata=self._settings.metadata
         )
+        self._calls.add(call)
         _spawn(call, deliver)
         return call
 
     def stream(self, endpoint: int, method: str, request: Message) -> Stream:
-        return _Stream(self._method(endpoint, method)(request, metadata=self._settings.metadata))
+        call = self._method(endpoint, method)(request, metadata=self._settings.metadata)
+        self._calls.add(call)
+        return _Stream(call)
 
     async def close(self) -> None:
         self._closed = True
+        # In some releases of gRPC, closing a channel leaves its streams open.
+        for call in list(self._calls):
+            call.cancel()
         for channel in self._channels:
             await channel.close(None)
 
