@@ -1,6 +1,6 @@
 //! How RocksDB is set up. Its memory is fixed here, whatever the number of decisions.
 
-use std::path::Path;
+use std::{fs, path::Path};
 
 use rocksdb::{
     BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamilyDescriptor, DB, DBCompressionType,
@@ -35,13 +35,17 @@ pub(super) fn open(path: &Path, access: Access) -> Result<DB, StorageError> {
     // An idle member writes nothing, not even statistics.
     options.set_stats_dump_period_sec(0);
     options.set_stats_persist_period_sec(0);
-    options.set_log_level(LogLevel::Warn);
+    // Debian builds RocksDB with assertions, and one of them aborts the process when RocksDB logs
+    // again after a failed write to its own LOG file. So it logs only while it opens, just after
+    // `check_room`. Its errors reach us through the calls that fail.
+    options.set_log_level(LogLevel::Header);
     options.set_max_log_file_size(MIB);
     options.set_keep_log_file_num(3);
 
     let mut names =
         if path.join("CURRENT").exists() { DB::list_cf(&options, path)? } else { Vec::new() };
     if access == Access::ReadWrite {
+        check_room(path)?;
         names.extend(FAMILIES.map(String::from));
     } else if names.is_empty() {
         return Err(StorageError::NotOurs);
@@ -57,6 +61,14 @@ pub(super) fn open(path: &Path, access: Access) -> Result<DB, StorageError> {
         Access::ReadWrite => DB::open_cf_descriptors(&options, path, families)?,
         Access::ReadOnly => DB::open_cf_descriptors_read_only(&options, path, families, false)?,
     })
+}
+
+/// Fails if the disk cannot take what RocksDB logs while it opens.
+fn check_room(path: &Path) -> Result<(), StorageError> {
+    let probe = path.join("room-check");
+    let written = fs::write(&probe, vec![0; MIB / 4]);
+    drop(fs::remove_file(probe));
+    written.map_err(|error| StorageError::Io(error.to_string()))
 }
 
 /// Values have a cache of their own, so that reading them does not push out the names' filters.
