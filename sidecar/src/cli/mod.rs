@@ -8,6 +8,7 @@ mod backup;
 mod bench;
 mod dev;
 mod instance;
+mod algorithm;
 mod manual;
 mod output;
 mod prefix;
@@ -54,6 +55,8 @@ enum Command {
     Import(backup::import::Args),
     /// Measure a cluster's throughput and latency
     Bench(bench::Args),
+    /// Serve a built-in algorithm over gRPC, or check your own
+    Algorithm(algorithm::Args),
     /// Print a completion script for a shell
     Completions(manual::CompletionsArgs),
     /// Print the manual page, in roff
@@ -74,6 +77,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Export(args) => backup::export::run(args),
         Command::Import(args) => backup::import::run(args),
         Command::Bench(args) => bench::run(args),
+        Command::Algorithm(args) => algorithm::run(args),
         Command::Completions(args) => manual::completions(args),
         Command::Man => manual::man(),
     }
