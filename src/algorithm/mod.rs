@@ -6,10 +6,14 @@
 
 mod chandra_toueg;
 mod encoding;
+#[cfg(test)]
+mod exploration;
 mod indulgent;
 mod process;
 mod rounds;
 mod step;
+#[cfg(test)]
+mod tests;
 
 use std::marker::PhantomData;
 
