@@ -4,11 +4,11 @@ pub mod connection;
 pub mod exit;
 pub mod terminal;
 
+mod algorithm;
 mod backup;
 mod bench;
 mod dev;
 mod instance;
-mod algorithm;
 mod manual;
 mod output;
 mod prefix;
