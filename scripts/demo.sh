@@ -68,7 +68,7 @@ wait_ready() { wait_for "$1" ready yolmt status --endpoints "$(client "$1")"; }
 step "Starting three members, each with its own database"
 for id in 1 2 3; do start "$id"; done
 for id in 1 2 3; do wait_ready "$id"; done
-yolmt status
+yolmt status || true
 
 step "Two workers claim job 81 at once, through different members"
 workers=(worker-a worker-b)
@@ -120,4 +120,4 @@ owner=$(yolmt propose --endpoints "$(client 3)" jobs/82/owner worker-d 2>/dev/nu
 [[ $code == 3 && $owner == worker-c ]] || fail "the late claim got '$owner' and exit code $code"
 echo "worker-d lost: the decision is $owner"
 
-step "Done. To get a cluster of your own, run: $(realpath --relative-base=. "$binary") dev"
+step "Done. To get a cluster of your own, run: $(realpath "$binary") dev"

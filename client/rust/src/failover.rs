@@ -193,9 +193,10 @@ impl Client {
             } else {
                 tried = 0;
             }
+            let copies = progress.in_flight.count_ones();
             let mut move_on = pin!(async {
                 match newest {
-                    Some(index) => self.lose_faith(&pool.endpoints[index], pace).await,
+                    Some(index) => self.lose_faith(&pool.endpoints[index], pace, copies).await,
                     None => sleep(backoff.next()).await,
                 }
             });
@@ -236,10 +237,12 @@ impl Client {
         }
     }
 
-    /// Resolves when a call should no longer count on `endpoint` alone.
-    async fn lose_faith(&self, endpoint: &Arc<Endpoint>, pace: Pace) {
-        let prompt_wait = MAX_PROMPT_WAIT.min(self.timeout / 3);
-        let patience = PATIENCE.min(prompt_wait);
+    /// Resolves when a call should no longer count on `endpoint` alone. Each of its `copies` in
+    /// flight doubles the wait, because more copies only hurt a cluster that is slow all over.
+    async fn lose_faith(&self, endpoint: &Arc<Endpoint>, pace: Pace, copies: u32) {
+        let factor = 1 << (copies.clamp(1, 4) - 1);
+        let prompt_wait = (MAX_PROMPT_WAIT * factor).min(self.timeout / 3);
+        let patience = (PATIENCE * factor).min(prompt_wait);
         sleep(patience).await;
         match pace {
             Pace::Patient => endpoint.turned_bad().await,

@@ -32,6 +32,7 @@
 //!   or does not answer in 750 ms, the call is also sent to the next endpoint and the first answer
 //!   counts. All waiting calls share these probes, so a long wait on a sound member costs no more.
 //! - A call that should not have to wait is also sent on after 2 s or a third of its time-out.
+//! - These waits double with each copy of the call that is already in flight.
 //! - A bad endpoint gets no calls while others work, until a probe finds it ready.
 //!
 //! Calls need a Tokio runtime. Dropping a call's future cancels it, though a proposal that has

@@ -22,7 +22,7 @@ pub struct Connection {
     /// The members' client addresses
     #[arg(long, env = "YOLMT_ENDPOINTS", value_name = "HOST:PORT,...", default_value = DEFAULT_ENDPOINTS)]
     pub endpoints: String,
-    /// How long a call may take, retries included, as in 500ms or 2m [default: 10s]
+    /// How long a call may take, retries included, as in 500ms or 2m [default: 10s for most commands]
     #[arg(long, env = "YOLMT_TIMEOUT", value_name = "DURATION", value_parser = parse_timeout)]
     pub timeout: Option<Duration>,
     /// Use TLS, and trust the certificates in this PEM file

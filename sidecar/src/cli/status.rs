@@ -102,7 +102,7 @@ fn merge<'a>(views: &'a [(&'a str, Status)], mut problems: Vec<String>) -> Repor
             problems.push(format!("member {id} is not ready: {}", view.not_ready_reason));
         }
         for peer in view.members.iter().filter(|peer| !peer.problem.is_empty()) {
-            problems.push(format!("member {id} on member {}: {}", peer.id, peer.problem));
+            problems.push(format!("member {}, as member {id} sees it: {}", peer.id, peer.problem));
         }
     }
     Report {

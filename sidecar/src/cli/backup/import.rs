@@ -5,6 +5,7 @@ use std::{
     io::{self, BufReader, Seek, Write},
     path::{Path, PathBuf},
     process::ExitCode,
+    time::Duration,
 };
 
 use anyhow::Context;
@@ -31,6 +32,8 @@ use crate::cli::{
 const BATCH_BYTES: usize = 1 << 20;
 const BATCHES_IN_FLIGHT: usize = 4;
 const RETIREMENTS_IN_FLIGHT: usize = 64;
+/// Longer than for other commands: a batch is a thousand calls' work.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 const BAR: &str = "{wide_bar} {human_pos}/{human_len} records, {eta} left";
 
 #[derive(clap::Args)]
@@ -78,15 +81,20 @@ struct Import {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let client = args.connection.client()?;
-    let path = args.file.display();
+    let path = if args.file == Path::new("-") { Path::new("standard input") } else { &args.file };
+    let path = path.display();
     let file = open(&args.file).with_context(|| format!("cannot read {path}"))?;
     let (decisions, retirements) =
         count(&file).with_context(|| format!("nothing was imported from {path}"))?;
     let bar = ProgressBar::new(decisions + retirements)
         .with_style(ProgressStyle::with_template(BAR)?)
         .with_finish(ProgressFinish::AndClear);
-    let mut import = Import { client, format: args.format, bar, totals: Totals::default() };
+    let patient = client.with_timeout(args.connection.timeout.unwrap_or(DEFAULT_TIMEOUT));
+    let mut import =
+        Import { client: patient, format: args.format, bar, totals: Totals::default() };
     block_on(async {
+        // With the usual time-out, so that a mistyped endpoint does not take a minute to show.
+        client.status().await?;
         // First, so that an import which stops halfway has left no retired name open.
         if retirements > 0 {
             import.retire(records(&file)?).await?;
