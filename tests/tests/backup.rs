@@ -188,6 +188,7 @@ async fn untidy_files_import_like_clean_ones_and_a_bad_line_changes_nothing() {
     let bad = line("good", "x") + "\n{\"retired\":\"a\"}\n{\"instance\":\"b\"}\n";
     assert_mentions(&import(&cluster, bad, 1).await.stderr, &["line 4", "nothing was imported"]);
     assert_eq!(export(&cluster).await, "");
+    assert_mentions(&import(&cluster, "", 0).await.stderr, &["warning", "no records"]);
 
     let forms: [fn(String) -> Vec<u8>; 4] = [
         |text| format!("\u{feff}{text}").into(),

@@ -25,7 +25,7 @@ use crate::cli::{
     connection::Connection,
     exit,
     output::{Format, json_line},
-    terminal::Escaped,
+    terminal::{Escaped, note},
 };
 
 /// A batch is sent once it holds this much. One more value of 1 MiB keeps it well under 4 MiB.
@@ -102,6 +102,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         import.propose(records(&file)?, args.batch_size.into()).await
     })
     .context("the import stopped, and is safe to run again")?;
+    if decisions + retirements == 0 {
+        note(format_args!("warning: {path} holds no records; did the export fail?"));
+    }
     import.finish()
 }
 
