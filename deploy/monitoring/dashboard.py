@@ -86,11 +86,11 @@ def summary() -> Panels:
         .no_value("idle"),
         figure(
             "Quota used",
-            "On the fullest member.",
+            "On the fullest member. From 90%, it refuses new proposals.",
             "percentunit",
             f"max({now('yolmt_database_size_bytes')} / {now('yolmt_storage_quota_bytes')})",
             (0.8, "orange"),
-            (0.95, "red"),
+            (0.9, "red"),
         ).decimals(1),
     ]
 

@@ -2,8 +2,8 @@
 # Tests what is shipped, with the real tools. Needs root on Debian 12, and a Docker daemon.
 # Usage: deploy/test/run.sh [STAGE...]
 #
-# With DEPLOY_TEST_BINARY=PATH, the image and the package hold that binary, which
-# saves their release builds. PYTEST_ADDOPTS narrows a stage, as in '-k tls'.
+# With DEPLOY_TEST_BINARY=PATH, every stage but `install` tests that binary, which
+# saves the release builds. PYTEST_ADDOPTS narrows a stage, as in '-k tls'.
 set -euo pipefail
 DEPLOY_TEST_BINARY=${DEPLOY_TEST_BINARY:+$(realpath "$DEPLOY_TEST_BINARY")}
 cd "$(dirname "$0")/../.."
@@ -61,6 +61,11 @@ lint() {
     "$venv/bin/mypy" --strict --cache-dir "$work/mypy" deploy/monitoring
 }
 
+clients() {
+    [ -n "$DEPLOY_TEST_BINARY" ] || make build
+    YOLMT_BIN=${DEPLOY_TEST_BINARY:-$PWD/target/release/yolmt} client/examples/test.sh
+}
+
 install_tools
 ROCKSDB_LIB_DIR=$(pkg-config --variable=libdir rocksdb)
 export ROCKSDB_LIB_DIR
@@ -71,7 +76,7 @@ for stage in "${stages[@]}"; do
     began=$SECONDS
     case $stage in
     lint) lint ;;
-    clients) client/examples/test.sh ;;
+    clients) clients ;;
     *) PATH=$venv/bin:$PATH pytest "deploy/test/test_$stage.py" ;;
     esac
     echo "== $stage passed in $((SECONDS - began)) s"

@@ -10,13 +10,13 @@ APPLICATION = "yolmt-application-tls"
 
 
 def check_application(pods):
-    def first_line(pod):
-        return run("docker", "logs", pods.container(pod, "application")).partition("\n")[0]
+    def output(pod):
+        return run("docker", "logs", pods.container(pod, "application"))
 
     leader = run(*pods.client(), "await", "leader/1", "--timeout=60s")
     assert leader in pods.names
     for pod in pods.names:
-        assert wait_for(f"the application in {pod}", lambda pod=pod: first_line(pod)) == leader
+        wait_for(f"the application in {pod}", lambda pod=pod: f"leader/1\t{leader}" in output(pod))
 
 
 def check_algorithm(pods):

@@ -16,7 +16,7 @@ spec:
             - |
               trap exit TERM
               # Exit code 3 means that another pod won.
-              until yolmt propose leader/1 "$POD_NAME" || [ $? = 3 ]; do sleep 1; done
+              until yolmt propose leader/1 "$POD_NAME" >/dev/null || [ $? = 3 ]; do sleep 1; done
               yolmt watch leader/ &
               wait $!
           env:
