@@ -1,5 +1,5 @@
 # Laid over ../compose.yaml by the tests: the name of a stopped container must
-# fail to resolve at once, rather than be asked of the machine's name server.
+# not be asked of the machine's name server.
 services:
   member1: { dns: 127.0.0.1 }
   member2: { dns: 127.0.0.1 }

@@ -14,7 +14,7 @@ spec:
             - sh
             - -c
             - |
-              trap exit TERM
+              trap 'exit 0' TERM
               # Exit code 3 means that another pod won.
               until yolmt propose leader/1 "$POD_NAME" >/dev/null || [ $? = 3 ]; do sleep 1; done
               yolmt watch leader/ &
