@@ -254,7 +254,8 @@ async fn inputs_that_kill_the_server_are_found_with_one_restart_each() {
     let mut server = Fixture::start();
     let (remote, inputs) = (server.remote(LONG), crowd(&["die", "die too"]));
     for _ in 0..3 {
-        remote.step(&inputs).await.unwrap_err();
+        let error = remote.step(&inputs).await.unwrap_err();
+        assert!(matches!(error, RemoteError::Broken), "{error}");
         server.restart("indulgent");
     }
     let died = failed("its server died on this step");
