@@ -18,7 +18,13 @@ use super::{Gate, Permit};
 const SMALL_BYTES: usize = 16 << 10;
 
 /// How long a connection may sit on a message while others are turned down for lack of room.
-const STALL: Duration = Duration::from_secs(5);
+const GRACE: Duration = Duration::from_secs(5);
+
+/// A connection that moves this much in one [`GRACE`] is only slow, and gets another.
+const BUSY_BYTES: usize = 256 << 10;
+
+/// Traffic on its other streams must not let a connection keep a message for ever.
+const MAX_GRACES: usize = 12;
 
 /// The buffered bytes of all connections.
 pub struct Budget {
@@ -32,6 +38,7 @@ pub struct Account {
     /// Messages in transit, counted apart by whether they began before the last shortage.
     in_transit: [AtomicUsize; 2],
     generation: AtomicUsize,
+    moved_bytes: AtomicUsize,
 }
 
 /// The room for one message in transit.
@@ -57,6 +64,7 @@ impl Budget {
             budget: self.clone(),
             in_transit: Default::default(),
             generation: AtomicUsize::new(0),
+            moved_bytes: AtomicUsize::new(0),
         })
     }
 }
@@ -78,16 +86,28 @@ impl Account {
         Ok(Charge { bytes, _transit: Transit { account: self.clone(), generation } })
     }
 
-    /// Resolves when the connection should be closed: the budget ran short, and a message that
-    /// was in transit then has still not been sent or read some seconds later.
+    /// Notes bytes that the connection has read or written.
+    pub fn moved(&self, size_bytes: usize) {
+        self.moved_bytes.fetch_add(size_bytes, Relaxed);
+    }
+
+    /// Resolves when the connection should be closed: the budget ran short, and the client does
+    /// not finish sending or reading a message that was in transit then.
     pub async fn stalled(&self) {
-        loop {
+        'shortages: loop {
             self.budget.shortage.notified().await;
             let older = self.generation.fetch_add(1, Relaxed) % 2;
-            tokio::time::sleep(STALL).await;
-            if self.in_transit[older].load(Relaxed) > 0 {
-                return;
+            for _ in 0..MAX_GRACES {
+                self.moved_bytes.store(0, Relaxed);
+                tokio::time::sleep(GRACE).await;
+                if self.in_transit[older].load(Relaxed) == 0 {
+                    continue 'shortages;
+                }
+                if self.moved_bytes.load(Relaxed) < BUSY_BYTES {
+                    break;
+                }
             }
+            return;
         }
     }
 }

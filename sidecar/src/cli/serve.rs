@@ -2,6 +2,7 @@
 
 use std::process::ExitCode;
 
+use super::{exit::FAILED, terminal::note};
 use crate::serve::{self, LogFormat, Options};
 
 /// The options of `yolmt serve`.
@@ -11,17 +12,23 @@ pub struct Args {
     options: Options,
 }
 
-/// Serves until a signal or a fatal error.
+/// Serves until a signal or a fatal error, and then ends the process.
 pub fn run(Args { options }: Args) -> anyhow::Result<ExitCode> {
     let log_format = options.log_format;
     serve::init_logging(log_format, options.log_level)?;
-    match serve::run(options) {
-        Ok(()) => Ok(ExitCode::SUCCESS),
+    let Err(error) = serve::run(options) else { exit_at_once(0) };
+    match log_format {
+        LogFormat::Text => note(format_args!("error: {error}")),
         // A collector of JSON logs may drop any other line, and this one matters most.
-        Err(error) if log_format == LogFormat::Json => {
-            tracing::error!("{error}");
-            Ok(ExitCode::FAILURE)
-        }
-        Err(error) => Err(error.into()),
+        LogFormat::Json => tracing::error!("{error}"),
     }
+    exit_at_once(FAILED)
+}
+
+/// A normal exit runs RocksDB's static destructors. They wait for its threads, which a disk that
+/// hangs may hold for ever, and they free what such a thread still uses.
+#[allow(unsafe_code)]
+fn exit_at_once(code: u8) -> ! {
+    // SAFETY: `_exit` has no preconditions. Logs are not buffered, so none is lost.
+    unsafe { nix::libc::_exit(code.into()) }
 }

@@ -139,7 +139,7 @@ impl Clients {
         });
         let (clients, discoveries) = (self.clone(), Gate::new(discovery::CALLS_PER_CONNECTION));
         let service = service_fn(move |request| clients.route(request, &caller, &discoveries));
-        let (socket, turn) = Paced::new(socket);
+        let (socket, turn) = Paced::new(socket, account.clone());
         let mut connection = pin!(self.http.serve_connection(TokioIo::new(socket), service));
 
         // A task of its own waits for these, so that they are not polled with every read.

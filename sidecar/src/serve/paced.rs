@@ -12,6 +12,8 @@ use std::{
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use crate::api::Account;
+
 /// About what a connection may read before other tasks have run.
 const TURN_BYTES: usize = 32 << 10;
 
@@ -24,6 +26,7 @@ const TURN_BYTES: usize = 32 << 10;
 pub struct Paced<T> {
     socket: T,
     turn: Turn,
+    account: Arc<Account>,
 }
 
 /// The bytes that a [`Paced`] socket has read in this turn.
@@ -38,9 +41,10 @@ impl Turn {
 }
 
 impl<T> Paced<T> {
-    pub fn new(socket: T) -> (Self, Turn) {
+    /// Tells `account` of all traffic.
+    pub fn new(socket: T, account: Arc<Account>) -> (Self, Turn) {
         let turn = Turn::default();
-        (Self { socket, turn: turn.clone() }, turn)
+        (Self { socket, turn: turn.clone(), account }, turn)
     }
 }
 
@@ -56,7 +60,9 @@ impl<T: AsyncRead + Unpin> AsyncRead for Paced<T> {
         }
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.socket).poll_read(context, buffer))?;
-        self.turn.0.fetch_add(buffer.filled().len() - before, Relaxed);
+        let read_bytes = buffer.filled().len() - before;
+        self.turn.0.fetch_add(read_bytes, Relaxed);
+        self.account.moved(read_bytes);
         Poll::Ready(Ok(()))
     }
 }
@@ -67,7 +73,9 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Paced<T> {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write(context, bytes)
+        let written_bytes = ready!(Pin::new(&mut self.socket).poll_write(context, bytes))?;
+        self.account.moved(written_bytes);
+        Poll::Ready(Ok(written_bytes))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
