@@ -4,6 +4,7 @@ pub mod access;
 pub mod api;
 pub mod cli;
 pub mod engine;
+pub mod gate;
 pub mod metrics;
 pub mod peer;
 pub mod remote;

@@ -18,9 +18,14 @@ impl Log {
         Self { base: head, entries: VecDeque::new(), positions: Name::map(seed), size_bytes: 0 }
     }
 
+    /// The last position.
+    pub fn tip(&self) -> u64 {
+        self.base + self.entries.len() as u64
+    }
+
     /// Returns the fact's position.
     pub fn append(&mut self, fact: Fact, holders: MemberSet) -> u64 {
-        let position = self.base + self.entries.len() as u64 + 1;
+        let position = self.tip() + 1;
         if let Fact::Decision { name, .. } = &fact {
             self.positions.insert(name.clone(), position);
         }

@@ -181,6 +181,12 @@ impl Member {
         self.durable.log_head
     }
 
+    /// The last position of the log, on disk or not. A decision that was learned from a peer is
+    /// shown to clients before it is stored.
+    pub fn log_tip(&self) -> u64 {
+        self.log.tip()
+    }
+
     /// Whom the member suspects.
     pub fn suspects(&self) -> MemberSet {
         self.detector.suspects()

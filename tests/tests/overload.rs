@@ -223,7 +223,8 @@ async fn a_flood_of_large_proposals_with_no_majority_is_refused_in_bounded_memor
 #[tokio::test]
 async fn a_thousand_clients_that_never_read_neither_fill_memory_nor_lock_others_out() {
     allow_many_sockets();
-    let cluster = Cluster::start(1).await;
+    let (budget, limit_mib) = if soak() { ("128MiB", 512) } else { ("32MiB", 320) };
+    let cluster = Cluster::builder(1).flag("--max-buffered-bytes", budget).start().await;
     let member = cluster.member(1);
     let value = member.propose("large", vec![1; MIB]).await;
     let request = GetDecisionRequest { instance: "large".into() };
@@ -249,7 +250,7 @@ async fn a_thousand_clients_that_never_read_neither_fill_memory_nor_lock_others_
     member.wait_log("--max-buffered-bytes").await;
     let read = eventually("room", async || member.stub().get_decision(request.clone()).await).await;
     assert_eq!(read.into_inner().decision.unwrap().value, value);
-    assert_peak_below(member, 448, "1,000 clients that never read");
+    assert_peak_below(member, limit_mib, "1,000 clients that never read");
 }
 
 #[tokio::test]

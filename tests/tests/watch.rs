@@ -95,6 +95,24 @@ async fn existing_decisions_come_first_and_none_is_missed_or_repeated_while_more
 }
 
 #[tokio::test]
+async fn a_member_lists_and_streams_every_decision_that_it_has_answered() {
+    let cluster = Cluster::start(3).await;
+    let member = cluster.member(1);
+    // For some of these the member learns the decision from a peer, and answers before it stores.
+    for (index, name) in names("a/", 0..30).iter().enumerate() {
+        let (decided, _) =
+            tokio::join!(member.await_decision(name), cluster.member(2).propose(name, name));
+        if index % 2 == 0 {
+            assert_eq!(member.decisions(name).await.get(name), Some(&decided));
+        } else {
+            let mut reader = Reader::open(member, name, Bytes::new()).await;
+            reader.read_until(|reader| reader.caught_up).await;
+            assert_eq!(reader.names, [name.as_str()]);
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_token_resumes_exactly_after_any_response_and_across_a_restart() {
     let cluster = Cluster::start(1).await;
     let member = cluster.member(1);

@@ -1,12 +1,12 @@
 //! Reads of stored decisions, a page at a time: the listings, and the pages of a watch.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use base64::{Engine as _, prelude::BASE64_URL_SAFE_NO_PAD};
 use bytes::Bytes;
-use tokio::sync::Semaphore;
+use tokio::{sync::Semaphore, time::timeout};
 use tonic::Status;
-use yolmt_core::Name;
+use yolmt_core::{Name, Rejection};
 use yolmt_proto::v1::{
     Decision, ListDecisionsRequest, ListDecisionsResponse, ListRetirementsRequest,
     ListRetirementsResponse,
@@ -14,13 +14,16 @@ use yolmt_proto::v1::{
 
 use super::{Account, status, wire};
 use crate::{
-    engine::Engine,
+    engine::{CallError, Engine},
     storage::{Reader, StorageError},
 };
 
 /// Pages read at once. It bounds the pages in memory that the byte budget has not seen yet, and
 /// the threads that readers can take from the member's decisions.
 const CONCURRENT_READS: usize = 2;
+
+/// How long a read waits for decisions that are on their way to the disk.
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 const DEFAULT_PAGE_SIZE: u32 = 1000;
 const MAX_PAGE_SIZE: u32 = 10_000;
@@ -38,16 +41,21 @@ impl Archive {
         Self { engine, turns: Arc::new(Semaphore::new(CONCURRENT_READS)) }
     }
 
+    /// Makes sure that a client finds here the decisions that this member has given it.
+    pub async fn settle(&self) -> Result<(), Status> {
+        let settled = timeout(SETTLE_TIMEOUT, self.engine.settled()).await;
+        settled.map_err(|_| status::of(CallError::Rejected(Rejection::Stalled)))
+    }
+
     /// Runs `read` off the async threads, in its turn.
     pub async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Reader) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
-        let stopping = || Status::unavailable("this member is shutting down; try another");
-        let turn = self.turns.clone().acquire_owned().await.map_err(|_| stopping())?;
+        let turn = self.turns.clone().acquire_owned().await.map_err(|_| status::shutting_down())?;
         let reader = self.engine.archive().map_err(status::of)?;
         let task = tokio::task::spawn_blocking(move || (read(&reader), turn));
-        task.await.map_err(|_| stopping())?.0
+        task.await.map_err(|_| status::shutting_down())?.0
     }
 
     pub async fn list_decisions(
@@ -58,6 +66,7 @@ impl Archive {
         status::check_prefix(&request.prefix)?;
         let count = page_size(request.page_size)?;
         let after = parse_token(&request.page_token, &request.prefix)?;
+        self.settle().await?;
         let account = account.clone();
         self.read(move |reader| {
             let page = reader

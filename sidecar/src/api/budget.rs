@@ -11,7 +11,7 @@ use std::{
 use tokio::sync::Notify;
 use tonic::Status;
 
-use super::{Gate, Permit};
+use crate::gate::{Gate, Permit};
 
 /// Messages up to this size may use the last eighth of the budget, so that a few clients with
 /// large ones cannot stop everyone else.

@@ -103,7 +103,9 @@ impl Handlers {
                 Box::pin(self.archive.list_retirements(decode(message)?, account)).await
             }
             Method::WatchDecisions => {
-                let watch = Watch::new(decode(message)?, self.archive.clone(), account.clone())?;
+                let request = decode(message)?;
+                Box::pin(self.archive.settle()).await?;
+                let watch = Watch::new(request, self.archive.clone(), account.clone())?;
                 return Ok(watch.into_reply(self.stopping.clone()));
             }
         };

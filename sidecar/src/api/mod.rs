@@ -4,7 +4,6 @@ mod archive;
 mod budget;
 mod consensus;
 mod cursor;
-mod gate;
 mod layers;
 mod method;
 mod status;
@@ -20,13 +19,13 @@ use tonic::Status;
 use tower::{ServiceBuilder, layer::layer_fn};
 
 pub use budget::{Account, Budget};
-pub use gate::{Gate, Permit};
 pub use method::Method;
 pub use wire::{ReplyBody, respond};
 
 use crate::{
     access::{CertificateNames, Policy},
     engine::Engine,
+    gate::Gate,
     metrics::Metrics,
 };
 use consensus::Consensus;

@@ -19,6 +19,7 @@ pub fn of(error: CallError) -> Status {
             Rejection::Joining | Rejection::NoMajority | Rejection::Stalled => Code::Unavailable,
         },
         CallError::ResponseTooLarge => Code::OutOfRange,
+        CallError::Busy => Code::ResourceExhausted,
         CallError::Unavailable(_) => Code::Unavailable,
     };
     Status::new(code, shortened(error.to_string()))
@@ -33,6 +34,11 @@ fn shortened(mut message: String) -> String {
         message.push_str("...");
     }
     message
+}
+
+/// What ends the calls of a member that stops.
+pub fn shutting_down() -> Status {
+    Status::unavailable("this member is shutting down; try another")
 }
 
 /// Checks the prefix of a watch or a listing, which may be empty.

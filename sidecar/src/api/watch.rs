@@ -18,7 +18,8 @@ use super::{
     Account, Reply,
     archive::{Archive, decision, unreadable},
     cursor::{Cursor, Phase},
-    status, wire,
+    status::{self, shutting_down},
+    wire,
 };
 use crate::{
     engine::CallError,
@@ -166,10 +167,6 @@ impl Watch {
             })
             .await
     }
-}
-
-fn shutting_down() -> Status {
-    Status::unavailable("this member is shutting down; try another")
 }
 
 /// Moves `cursor` on by one page, and returns the decisions under `prefix` that it passed.

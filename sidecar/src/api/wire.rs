@@ -19,7 +19,8 @@ use http_body_util::BodyExt;
 use prost::Message;
 use tonic::Status;
 
-use super::{Account, Permit, Reply};
+use super::{Account, Reply};
+use crate::gate::Permit;
 
 /// The longest request or response, which is what gRPC libraries accept by default.
 const MAX_MESSAGE_BYTES: usize = 4 << 20;

@@ -113,7 +113,7 @@ impl Driver {
         Ok(Self {
             member: member.map_err(|cause| settings.storage_error(cause))?,
             stepper,
-            calls: Calls::default(),
+            calls: Calls::new(shared.shown_through.clone()),
             links: vec![None; settings.addresses.len()],
             events: Vec::new(),
             started: Instant::now(),
@@ -156,7 +156,7 @@ impl Driver {
             return Err(EngineError::Halted(halt.clone()));
         }
         if taken.closed {
-            self.calls = Calls::default();
+            self.calls.clear();
         }
         Ok(Turn { write, is_last: taken.closed })
     }

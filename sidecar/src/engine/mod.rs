@@ -14,7 +14,10 @@ use std::{
     path::PathBuf,
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{
+            AtomicBool, AtomicU64,
+            Ordering::{Acquire, Relaxed},
+        },
     },
     time::Duration,
 };
@@ -124,6 +127,7 @@ pub(crate) struct Shared {
     last_call: AtomicU64,
     readiness: watch::Sender<Result<(), String>>,
     log_head: watch::Sender<u64>,
+    shown_through: Arc<AtomicU64>,
     failure: watch::Sender<Option<EngineError>>,
 }
 
@@ -203,6 +207,7 @@ impl Engine {
                 "waiting for the algorithm to describe itself".into()
             )),
             log_head: watch::Sender::new(ledger.log_head),
+            shown_through: Arc::default(),
             failure: watch::Sender::new(None),
             config,
             metrics,
@@ -241,7 +246,7 @@ impl Engine {
         let pending = Pending(&self.0.inbox, id);
         let result = result.await;
         std::mem::forget(pending);
-        result.unwrap_or(Err(CallError::STOPPING))
+        result.unwrap_or(Err(CallError::STOPPING)).map(|(outcomes, _loaded)| outcomes)
     }
 
     fn check_running(&self) -> Result<(), CallError> {
@@ -273,6 +278,13 @@ impl Engine {
     /// The last position of the log on disk.
     pub fn log_head(&self) -> watch::Receiver<u64> {
         self.0.log_head.subscribe()
+    }
+
+    /// Resolves once the archive holds every decision that this member has given a client so far.
+    pub async fn settled(&self) {
+        let shown = self.0.shown_through.load(Acquire);
+        // The sender lives in self, so the wait cannot fail.
+        drop(self.log_head().wait_for(|head| *head >= shown).await);
     }
 
     /// The data directory's identity.

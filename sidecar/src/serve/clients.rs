@@ -23,7 +23,8 @@ use super::{
 };
 use crate::{
     access::Secured,
-    api::{self, Api, Budget, Call, Caller, Gate, Limits, Method, Permit, ReplyBody},
+    api::{self, Api, Budget, Call, Caller, Limits, Method, ReplyBody},
+    gate::{Gate, Permit},
 };
 
 /// Connections past the limit that are let in for a moment, so that their calls get a status
@@ -129,7 +130,8 @@ impl Clients {
         let _best_effort =
             socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(2 * KEEPALIVE));
 
-        let Some((socket, secured)) = self.listener.secure(socket, from).await else { return };
+        let handshake = self.stopping.run_until_cancelled(self.listener.secure(socket, from));
+        let Some((socket, secured)) = handshake.await.flatten() else { return };
         let account = self.budget.account();
         let caller = Arc::new(Caller {
             certificate: secured.as_ref().and_then(Secured::names),

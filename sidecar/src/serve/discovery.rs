@@ -18,7 +18,7 @@ use tonic_reflection::server::{Builder, Error};
 use tower::ServiceExt;
 use yolmt_proto::{CONSENSUS_DESCRIPTORS, v1::consensus_service_server::SERVICE_NAME};
 
-use crate::api::Gate;
+use crate::gate::Gate;
 
 /// Health and reflection calls in progress on one connection.
 pub const CALLS_PER_CONNECTION: usize = 64;

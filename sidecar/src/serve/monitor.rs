@@ -14,7 +14,7 @@ use tokio::{sync::watch, time::timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::listener::{HANDSHAKE_TIMEOUT, Listener};
-use crate::{api::Gate, metrics::Metrics};
+use crate::{gate::Gate, metrics::Metrics};
 
 pub const MAX_CONNECTIONS: usize = 128;
 

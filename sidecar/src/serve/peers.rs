@@ -12,8 +12,8 @@ use yolmt_proto::peer::peer_service_server::PeerServiceServer;
 use super::listener::{HANDSHAKE_TIMEOUT, Listener, distrusted};
 use crate::{
     access::{CertificateNames, Secured, member_name},
-    api::Gate,
     engine::Engine,
+    gate::Gate,
     peer::{self, Authorize, Inbound},
 };
 

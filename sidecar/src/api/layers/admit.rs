@@ -9,7 +9,10 @@ use tonic::Status;
 use tower::Service;
 
 use super::escort::{Escort, Screened, screened};
-use crate::api::{Call, Gate, Limits, Method, Permit, Reply};
+use crate::{
+    api::{Call, Limits, Method, Reply},
+    gate::{Gate, Permit},
+};
 
 /// Answers `RESOURCE_EXHAUSTED` past the limits on connections, streams, calls and watches.
 #[derive(Clone)]
