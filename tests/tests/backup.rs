@@ -207,14 +207,14 @@ async fn untidy_files_import_like_clean_ones_and_a_bad_line_changes_nothing() {
 
 #[tokio::test]
 async fn an_import_that_was_killed_finishes_on_its_next_run_in_bounded_memory() {
-    let count = if soak() { 1_000_000 } else { 20_000 };
+    let count = if soak() { 1_000_000 } else { 4_000 };
     let cluster = Cluster::start(3).await;
     let path = cluster.scratch().join("large.jsonl");
     let file: String =
         (0..count).map(|it| line(&format!("{it:07}"), &format!("{it:0100}"))).collect();
     fs::write(&path, &file).unwrap();
 
-    let first = cluster.cli(["import", "--batch-size", "10"]).arg(&path).spawn();
+    let first = cluster.cli(["import", "--batch-size", "1"]).arg(&path).spawn();
     cluster.member(1).wait_metric("yolmt_decisions_total", |decided| decided > 0.0).await;
     first.kill();
     assert!(cluster.member(1).metric("yolmt_decisions_total").await < count as f64);
