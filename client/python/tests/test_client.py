@@ -86,7 +86,7 @@ def test_a_retired_prefix_is_closed(connect, cluster, prefix):
     watch = client.watch(prefix)
     watch.next_batch()
     client.retire(prefix)
-    assert prefix in list(client.list_retirements())
+    wait_for("the retirement", lambda: prefix in list(client.list_retirements()))
     with pytest.raises(yolmt.RetiredError, match=prefix):
         client.propose(prefix + "a", b"v")
     with pytest.raises(yolmt.RetiredError):

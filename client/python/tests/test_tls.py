@@ -7,7 +7,7 @@ import pytest
 import trustme
 
 import yolmt
-from harness import EXAMPLE, PATIENCE, Cluster, error_at_time_out
+from harness import EXAMPLE, PATIENCE, Cluster, error_at_time_out, wait_for
 from yolmt.v1.algorithm_pb2 import DescribeRequest
 from yolmt.v1.algorithm_pb2_grpc import AlgorithmServiceStub
 
@@ -65,7 +65,7 @@ def test_a_certificate_carries_its_role(connect, endpoints, pem, prefix):
     assert "BEGIN" not in repr(tls)
     admin = connect(endpoints[0], tls=tls)
     admin.retire(prefix)
-    assert prefix in list(admin.list_retirements())
+    wait_for("the retirement", lambda: prefix in list(admin.list_retirements()))
 
 
 @pytest.mark.parametrize(("ca", "name"), [("other-ca.pem", "server.test"), ("ca.pem", "else.test")])
