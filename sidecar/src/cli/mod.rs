@@ -13,6 +13,7 @@ mod manual;
 mod output;
 mod prefix;
 mod serve;
+mod simulate;
 mod status;
 mod whole_file;
 
@@ -57,6 +58,8 @@ enum Command {
     Bench(bench::Args),
     /// Serve a built-in algorithm over gRPC, or check your own
     Algorithm(algorithm::Args),
+    /// Run the wrapper and an algorithm in a simulated world, and count their steps
+    Simulate(simulate::Args),
     /// Print a completion script for a shell
     Completions(manual::CompletionsArgs),
     /// Print the manual page, in roff
@@ -78,6 +81,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Import(args) => backup::import::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Algorithm(args) => algorithm::run(args),
+        Command::Simulate(args) => simulate::run(args),
         Command::Completions(args) => manual::completions(args),
         Command::Man => manual::man(),
     }

@@ -1,0 +1,74 @@
+//! `yolmt simulate`, as a user runs it.
+
+use yolmt_tests::{Cli, assert_mentions};
+
+fn simulate(options: &str) -> Cli {
+    Cli::new(["simulate"].into_iter().chain(options.split_whitespace()))
+}
+
+#[tokio::test]
+async fn prints_the_distribution_of_steps_and_rounds() {
+    let output = simulate("--algorithm chandra-toueg --delivery 1 --up 1 --runs 20").run().await;
+    let stdout = output.expect_code(0).stdout;
+    let words = stdout.split_whitespace().collect::<Vec<_>>().join(" ");
+    assert_mentions(
+        &words,
+        &["no violation in 20 runs", "steps 5 5 5 5 5", "rounds", "5 to 8 20 #"],
+    );
+}
+
+#[tokio::test]
+async fn a_seed_replays_a_run_of_any_model() {
+    for model in ["crash-stop", "lockstep", "probabilistic", "eager"] {
+        let trace = async |seed| {
+            let options = format!("--model {model} --size 5 --seed {seed} --trace");
+            simulate(&options).run().await.expect_code(0).stdout
+        };
+        let first = trace(7).await;
+        assert!(first.contains("DECIDES"), "{first}");
+        assert_eq!(first, trace(7).await);
+        assert_ne!(first, trace(8).await);
+    }
+}
+
+#[tokio::test]
+async fn writes_csv_and_a_plot() {
+    let directory = tempfile::tempdir().unwrap();
+    let (csv, svg) = (directory.path().join("runs.csv"), directory.path().join("steps.svg"));
+    let command = simulate("--algorithm indulgent,chandra-toueg --runs 10 --variation 0.5");
+    command.arg("--csv").arg(&csv).arg("--plot").arg(&svg).run().await.expect_code(0);
+    let (csv, svg) = (std::fs::read_to_string(csv).unwrap(), std::fs::read_to_string(svg).unwrap());
+    assert_eq!(csv.lines().count(), 1 + 2 * 6 * 10);
+    assert!(csv.lines().all(|line| line.split(',').count() == 10));
+    // The twelve medians, and the legend.
+    assert_eq!(svg.matches("<circle").count(), 14);
+
+    let last: Vec<_> = csv.lines().last().unwrap().split(',').collect();
+    assert_eq!(last[..8], ["chandra-toueg", "probabilistic", "3", "0.5", "0.9", "0.5", "0", "10"]);
+    let replay = "--algorithm chandra-toueg --delivery 0.5 --variation 0.5 --seed 10 --trace";
+    let trace = simulate(replay).run().await.expect_code(0).stdout;
+    assert!(trace.ends_with(&format!("steps: {}, rounds: {}\n", last[8], last[9])));
+}
+
+#[tokio::test]
+async fn counts_the_runs_that_it_gives_up() {
+    let output = simulate("--algorithm chandra-toueg --max-steps 2 --runs 5").run().await;
+    assert_mentions(&output.expect_code(0).stdout, &["5 runs were given up"]);
+}
+
+#[tokio::test]
+async fn names_what_is_wrong_with_its_options() {
+    for (options, code, cause) in [
+        ("--delivery 0", 2, "above 0"),
+        ("--up NaN", 2, "at most 1"),
+        ("--size 10", 2, "--size"),
+        ("--runs 0", 2, "--runs"),
+        ("--algorithm paxos", 2, "chandra-toueg"),
+        ("--size 4 --dying 2", 2, "a majority of 4 must stay"),
+        ("--model eager --up 0.5", 2, "--up needs --model probabilistic"),
+        ("--trace --delivery 1,0.5", 2, "one --delivery"),
+        ("--csv /dev/null/runs.csv", 1, "cannot write /dev/null/runs.csv"),
+    ] {
+        assert_mentions(&simulate(options).run().await.expect_code(code).stderr, &[cause]);
+    }
+}
