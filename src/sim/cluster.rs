@@ -206,8 +206,13 @@ impl<'a> Cluster<'a> {
                 log.len(),
             ));
             let node = &mut self.nodes[id.index()];
+            let joins = ledger.joined && !node.disk.ledger().joined;
             node.disk.apply(batch);
-            if node.stale { Ok(()) } else { self.auditor.stored(id, batch) }
+            if node.stale {
+                return Ok(());
+            }
+            self.auditor.stored(id, batch)?;
+            if joins { self.auditor.joined(id, &node.disk) } else { Ok(()) }
         })
     }
 

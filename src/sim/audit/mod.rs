@@ -14,11 +14,11 @@ use bytes::Bytes;
 pub(super) use self::replies::Pending;
 use super::{
     configuration::{Configuration, Step},
-    violation::{Checked, Shown, ensure},
+    violation::{Checked, Shown, ensure, violation},
 };
 use crate::{
-    Batch, Fact, InstanceRecord, MemberId, MemberSet, Name, ProcessId, RequestId, Rotation,
-    algorithm::Origin,
+    Batch, Fact, InstanceRecord, MemberId, MemberSet, MemoryStore, Name, ProcessId, RequestId,
+    Rotation, algorithm::Origin,
 };
 
 /// All that has happened to one instance.
@@ -68,9 +68,9 @@ impl Auditor {
     }
 
     fn history(&mut self, name: &Name) -> Checked<&mut History> {
-        self.instances.get_mut(name).ok_or_else(|| {
-            super::violation::violation!(Validity, "{name:?} has started, but nobody proposed")
-        })
+        self.instances
+            .get_mut(name)
+            .ok_or_else(|| violation!(Validity, "{name:?} has started, but nobody proposed"))
     }
 
     fn proposed(&mut self, name: &Name, value: &Bytes) {
@@ -154,6 +154,20 @@ impl Auditor {
         Ok(())
     }
 
+    /// Checks that a newcomer joins only with the end of all that its former directory influenced.
+    pub fn joined(&self, member: MemberId, disk: &MemoryStore) -> Checked {
+        for (name, history) in &self.instances {
+            ensure!(
+                history.decided.contains(member)
+                    || disk.retired().covering(name).is_some()
+                    || history.heir_of(member).is_none(),
+                LostDisks,
+                "member {member} joins without the end of {name:?}, in which its former directory voted"
+            );
+        }
+        Ok(())
+    }
+
     /// Forgets the steps that `member` had in memory only, and the requests that it held.
     pub fn crashed(&mut self, member: MemberId) {
         for history in self.instances.values_mut() {
@@ -188,19 +202,34 @@ impl History {
         Ok(())
     }
 
+    /// A directory that has heard `member`'s former one, if only through others that are gone too.
+    fn heir_of(&self, member: MemberId) -> Option<MemberId> {
+        let has_heard = |to, from| {
+            let sent =
+                self.configuration.sent(self.rotation.process(from), self.rotation.process(to));
+            sent.iter().any(|sent| sent.received)
+        };
+        let (mut reached, mut unvisited) = (MemberSet::EMPTY, vec![member]);
+        while let Some(from) = unvisited.pop() {
+            if !self.former.contains(from) {
+                return (from != member).then_some(from);
+            }
+            reached.insert(from);
+            let everyone = MemberId::all(self.writing.len() as u32);
+            unvisited.extend(everyone.filter(|to| !reached.contains(*to) && has_heard(*to, from)));
+        }
+        None
+    }
+
     /// A new directory may take part only where no trace of the old one is left.
     fn start_afresh(&mut self, member: MemberId, name: &Name) -> Checked {
-        let process = self.rotation.process(member);
-        let others = MemberId::all(self.writing.len() as u32);
-        for other in others.filter(|other| !self.former.contains(*other)) {
-            let sent = self.configuration.sent(process, self.rotation.process(other));
-            ensure!(
-                !sent.iter().any(|sent| sent.received),
+        if let Some(heir) = self.heir_of(member) {
+            return Err(violation!(
                 LostDisks,
-                "member {member} votes in {name:?}, where member {other} has heard its former directory"
-            );
+                "member {member} votes in {name:?}, where member {heir} has heard its former directory"
+            ));
         }
-        self.configuration.erase(process);
+        self.configuration.erase(self.rotation.process(member));
         self.former.remove(member);
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Bugs that the eager model found, as scripts that do not depend on a seed's luck.
+//! Bugs that the eager model found, and cases that it seldom meets, as scripts that do not depend on a seed's luck.
 
 use bytes::Bytes;
 
@@ -19,6 +19,9 @@ struct Script(Cluster<'static>);
 impl Script {
     fn first_start() -> Self {
         let mut script = Self(simulation("indulgent", 3, Model::Eager).cluster(1, None));
+        // One fact at a time, so that a copy of the log can be interrupted anywhere.
+        (script.0.config.frame_bytes, script.0.config.window_bytes) = (1, 1);
+        script.0.config.recent_bytes = 0;
         script.0.ids().for_each(|id| script.start(id));
         script
     }
@@ -99,6 +102,30 @@ fn a_member_that_is_late_for_the_first_start_helps_a_wiped_one_to_rejoin() {
     script.run();
     assert_eq!(script.joined(), [ONE, TWO, THREE]);
     assert!(script.0.ids().all(|id| script.0.disk(id).decisions().contains_key(&name)));
+}
+
+#[test]
+fn a_newcomer_waits_for_a_retirement_that_was_swept_while_it_joined() {
+    let mut script = Script::first_start();
+    script.run();
+    let retired = script.propose(ONE, "old");
+    script.run();
+    script.wipe(TWO);
+    script.start(TWO);
+    script.run_unless(|id, batch| id == TWO && !batch.log.is_empty());
+    for number in 0..8 {
+        script.propose(ONE, &format!("new/{number}"));
+    }
+    script.run();
+    script.0.request(ONE, Request::Retire(retired.clone()));
+    script.run();
+    script.0.nodes.iter_mut().for_each(|node| node.disk.sweep());
+    assert!(script.0.ids().all(|id| !script.0.disk(id).decisions().contains_key(&retired)));
+    script.start(TWO);
+    script.run_unless(|id, batch| {
+        id == TWO && batch.ledger.joined && batch.ledger.last_retirement == 0
+    });
+    assert_eq!(script.joined(), [ONE, TWO, THREE]);
 }
 
 #[test]
