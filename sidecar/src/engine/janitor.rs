@@ -1,4 +1,4 @@
-//! Background work on the data directory: scrubbing, sweeping and the quota.
+//! Background work on the data directory: scrubbing, indexing, sweeping and the quota.
 
 use std::{sync::Arc, time::Duration};
 
@@ -13,6 +13,9 @@ const SMALL_BYTES: u64 = 64 << 20;
 
 /// How often the directory is measured.
 const MEASURE_INTERVAL: Duration = Duration::from_millis(250);
+
+/// How often the index is asked whether it has work.
+const INDEX_INTERVAL: Duration = Duration::from_millis(200);
 
 /// New proposals are refused from this share of the quota, which leaves room for the instances
 /// that are open and for the sweep that frees space.
@@ -58,6 +61,16 @@ pub(super) fn begin_scrub(shared: &Arc<Shared>) -> Result<(), EngineError> {
 fn scrub(shared: &Shared) -> Result<(), EngineError> {
     let keep_going = || !shared.stopping.is_cancelled();
     shared.store.scrub(keep_going).map_err(|cause| shared.config.storage_error(cause))
+}
+
+/// The thread that tends the index. It has its own, since a sweep can take minutes.
+pub(super) fn index(shared: &Shared) -> Result<(), EngineError> {
+    while !shared.stopping.is_cancelled() {
+        if !shared.store.tend_index().map_err(|cause| shared.config.storage_error(cause))? {
+            std::thread::sleep(INDEX_INTERVAL);
+        }
+    }
+    Ok(())
 }
 
 /// The janitor's thread.

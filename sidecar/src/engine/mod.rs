@@ -338,6 +338,7 @@ fn run_member(
     shared.spawn("yolmt-driver", driver::run)?;
     shared.spawn("yolmt-driver", driver::run)?;
     shared.spawn("yolmt-janitor", janitor::run)?;
+    shared.spawn("yolmt-index", janitor::index)?;
     let until_stopped = || shared.stopping.clone();
     tokio::spawn(until_stopped().run_until_cancelled_owned(tick(Arc::clone(shared))));
     let waking = Arc::clone(shared);

@@ -8,7 +8,7 @@ use yolmt_core::{
     codec::{self, FORMAT_VERSION},
 };
 
-use super::{Database, FAMILIES, FORMAT_KEY, LEDGER_KEY, OPEN, StorageError, Store};
+use super::{Database, FAMILIES, FORMAT_KEY, LEDGER_KEY, StorageError, Store};
 
 const CHARTER_KEY: &[u8] = b"charter";
 const ALGORITHM_KEY: &[u8] = b"algorithm";
@@ -77,7 +77,7 @@ impl Store {
             return Ok(());
         }
         if let Some(stored) = stored
-            && self.0.scan(OPEN).next().transpose()?.is_some()
+            && !self.0.journal.lock().is_empty()
         {
             let (name, version): (&str, u32) = codec::decode(&stored)
                 .map_err(|error| StorageError::corrupt("algorithm record", error))?;

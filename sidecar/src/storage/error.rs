@@ -41,6 +41,10 @@ pub enum StorageError {
 }
 
 impl StorageError {
+    pub(super) fn write_failed(error: rocksdb::Error) -> Self {
+        Self::WriteFailed(error.into_string())
+    }
+
     pub(super) fn corrupt(what: &str, cause: impl Display) -> Self {
         Self::Corrupt(format!("bad {what}: {cause}"))
     }

@@ -2,10 +2,10 @@
 //!
 //! | column family | key | value |
 //! | --- | --- | --- |
-//! | `default` | `format`, `charter`, `ledger`, `condemned` | one record each |
-//! | `open` | instance name | its state, buffers and acknowledgements |
+//! | `default` | `format`, `charter`, `algorithm`, `ledger`, `indexed`, `condemned` | one record each |
+//! | `open` | a chunk's number, big-endian | states, buffers and acknowledgements: see [`journal`] |
 //! | `log` | the last position of a chunk, big-endian | the chunk's decisions and retirements |
-//! | `names` | instance name | where in the log its decision is |
+//! | `names` | instance name | where in the log its decision is: see [`index`] |
 //! | `retired` | prefix | whether its decisions have been swept |
 //!
 //! Values live only in `log`, whose keys rise, so compaction moves its files without rewriting
@@ -13,6 +13,9 @@
 
 mod charter;
 mod error;
+mod filter;
+mod index;
+mod journal;
 mod options;
 mod reader;
 mod sweep;
@@ -27,14 +30,16 @@ use std::{
 
 pub use charter::Charter;
 pub use error::StorageError;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 pub use reader::{Page, Reader, Stored};
 use rocksdb::{ColumnFamily, DB, IteratorMode, ReadOptions, WriteBatch, WriteOptions};
 pub use sweep::Sweeper;
 use yolmt_core::{
-    Batch, Fact, InstanceRecord, Ledger, LogEntry, Name, Recovered, Retired,
+    Batch, Fact, Ledger, LogEntry, Name, Recovered, Retired,
     codec::{self, FORMAT_VERSION},
 };
+
+use self::{index::Index, journal::Journal};
 
 const OPEN: &str = "open";
 const LOG: &str = "log";
@@ -48,7 +53,7 @@ const LEDGER_KEY: &[u8] = b"ledger";
 const UNSWEPT: &[u8] = &[0];
 const SWEPT: &[u8] = &[1];
 
-/// A chunk of the log ends once it passes this size. Reading one decision reads its chunk.
+/// A chunk ends once it passes this size. Reading one decision reads its chunk.
 const CHUNK_BYTES: usize = 16 << 10;
 
 /// What readers, the writer and the sweeper share.
@@ -58,10 +63,12 @@ struct Database {
     read_options: ReadOptions,
     /// The retirements that are on disk.
     retired: RwLock<Retired>,
+    index: Index,
+    journal: Mutex<Journal>,
 }
 
 impl Database {
-    /// Checks the format and loads the retirements.
+    /// Checks the format, and loads all but the open instances' records.
     fn load(path: &Path, db: DB) -> Result<Self, StorageError> {
         if let Some(format) =
             db.get(FORMAT_KEY)?.filter(|format| *format != FORMAT_VERSION.to_be_bytes())
@@ -79,9 +86,13 @@ impl Database {
             db,
             read_options: ReadOptions::default(),
             retired: RwLock::default(),
+            index: Index::default(),
+            journal: Mutex::default(),
         };
         let prefixes = database.scan(RETIRED).map(|item| name_from_key(&item?.0));
         *database.retired.write() = prefixes.collect::<Result<_, _>>()?;
+        database.recover_index()?;
+        *database.journal.lock() = Journal::read(&database)?.0;
         Ok(database)
     }
 
@@ -96,9 +107,22 @@ impl Database {
     fn write_synced(&self, batch: WriteBatch) -> Result<(), StorageError> {
         let mut options = WriteOptions::default();
         options.set_sync(true);
-        self.db
-            .write_opt(batch, &options)
-            .map_err(|error| StorageError::WriteFailed(error.into_string()))
+        self.db.write_opt(batch, &options).map_err(StorageError::write_failed)
+    }
+
+    /// For what a restart can work out again. Such writes survive a crash in order, or not at all.
+    fn write_unsynced(&self, batch: WriteBatch) -> Result<(), StorageError> {
+        self.db.write(batch).map_err(StorageError::write_failed)
+    }
+
+    fn size_bytes(&self) -> u64 {
+        // A file may vanish between the listing and the look.
+        let files = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        files
+            .filter_map(|file| file.metadata().ok())
+            .filter(fs::Metadata::is_file)
+            .map(|file| file.len())
+            .sum()
     }
 }
 
@@ -107,21 +131,10 @@ fn name_from_key(key: &[u8]) -> Result<Name, StorageError> {
     Name::new(text).map_err(|error| StorageError::corrupt("name", error))
 }
 
-/// Where a decision is: its position, and how far on its chunk's key lies.
-#[derive(serde::Serialize, serde::Deserialize)]
-struct Location {
-    position: u64,
-    to_chunk: u64,
-}
-
-impl Location {
-    fn decode(bytes: &[u8]) -> Result<Self, StorageError> {
-        codec::decode(bytes).map_err(|error| StorageError::corrupt("index entry", error))
-    }
-
-    fn chunk_key(&self) -> [u8; 8] {
-        self.position.wrapping_add(self.to_chunk).to_be_bytes()
-    }
+fn number_from_key(key: &[u8]) -> Result<u64, StorageError> {
+    let number =
+        key.try_into().ok().map(u64::from_be_bytes).filter(|number| *number < u64::MAX / 2);
+    number.ok_or_else(|| StorageError::corrupt("chunk key", "it is not a number"))
 }
 
 /// The writing end of a data directory. Its calls block.
@@ -159,16 +172,9 @@ impl Store {
 
     /// Loads all that a member keeps in memory.
     pub fn recover(&self) -> Result<Recovered, StorageError> {
-        let mut instances = Vec::new();
-        for item in self.0.scan(OPEN) {
-            let (key, value) = item?;
-            let record = InstanceRecord::decode(&value)
-                .map_err(|error| StorageError::corrupt("open instance", error))?;
-            instances.push((name_from_key(&key)?, record));
-        }
         Ok(Recovered {
             ledger: self.ledger()?,
-            instances,
+            instances: Journal::read(&self.0)?.1,
             retired: self.0.retired.read().prefixes().cloned().collect(),
         })
     }
@@ -176,42 +182,36 @@ impl Store {
     /// Writes `batch` atomically and syncs it. Returns its size. After an error, stop.
     pub fn write(&self, batch: &Batch) -> Result<usize, StorageError> {
         let database = &*self.0;
-        let (open, mut out, mut buffer) =
-            (database.family(OPEN), WriteBatch::default(), Vec::with_capacity(4096));
+        let (mut out, mut buffer) = (WriteBatch::default(), Vec::with_capacity(4096));
+        database.write_run_if_overdue()?;
         out.put(LEDGER_KEY, encoded(&batch.ledger, &mut buffer));
-        for (name, record) in &batch.open {
-            out.put_cf(open, name.as_bytes(), encoded(record, &mut buffer));
-        }
-        for name in &batch.closed {
-            out.delete_cf(open, name.as_bytes());
-        }
+        database.journal.lock().update(batch, database, &mut out);
         let mut chunk_bytes = 0;
         let ends_chunk = |entry: &LogEntry| {
             chunk_bytes += entry.fact.size_bytes();
             chunk_bytes >= CHUNK_BYTES && std::mem::take(&mut chunk_bytes) > 0
         };
-        for chunk in batch.log.split_inclusive(ends_chunk) {
-            self.put_chunk(chunk, &mut out, &mut buffer);
+        let keyed = |chunk: &[LogEntry]| chunk.last().map_or(0, |last| last.position);
+        let chunks: Vec<_> =
+            batch.log.split_inclusive(ends_chunk).map(|chunk| (keyed(chunk), chunk)).collect();
+        for (key, chunk) in &chunks {
+            out.put_cf(database.family(LOG), key.to_be_bytes(), encoded(chunk, &mut buffer));
         }
         let retired = self.put_retirements(batch, &mut out);
         let size_bytes = out.size_in_bytes();
         database.write_synced(out)?;
+        for (key, chunk) in chunks {
+            database.note_chunk(key, chunk);
+        }
         for (prefix, position) in retired {
             database.retired.write().insert(prefix, position);
         }
         Ok(size_bytes)
     }
 
-    fn put_chunk(&self, chunk: &[LogEntry], out: &mut WriteBatch, buffer: &mut Vec<u8>) {
-        let Some(last) = chunk.last() else { return };
-        out.put_cf(self.0.family(LOG), last.position.to_be_bytes(), encoded(chunk, buffer));
-        let names = self.0.family(NAMES);
-        for LogEntry { position, fact, .. } in chunk {
-            if let Fact::Decision { name, .. } = fact {
-                let location = Location { position: *position, to_chunk: last.position - position };
-                out.put_cf(names, name.as_bytes(), encoded(&location, buffer));
-            }
-        }
+    /// Does one bounded piece of the index's background work. Returns whether there was any.
+    pub fn tend_index(&self) -> Result<bool, StorageError> {
+        self.0.tend_index()
     }
 
     fn put_retirements(&self, batch: &Batch, out: &mut WriteBatch) -> Vec<(Name, u64)> {
@@ -252,18 +252,6 @@ impl Store {
     /// Ends RocksDB's background work, which must not outlive the process's `main`.
     pub fn close(&self) {
         self.0.db.cancel_all_background_work(true);
-    }
-}
-
-impl Database {
-    fn size_bytes(&self) -> u64 {
-        // A file may vanish between the listing and the look.
-        let files = fs::read_dir(&self.path).into_iter().flatten().flatten();
-        files
-            .filter_map(|file| file.metadata().ok())
-            .filter(fs::Metadata::is_file)
-            .map(|file| file.len())
-            .sum()
     }
 }
 

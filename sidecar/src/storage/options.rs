@@ -3,8 +3,8 @@
 use std::{fs, path::Path};
 
 use rocksdb::{
-    BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamilyDescriptor, DB, DBCompressionType,
-    DBRecoveryMode, LogLevel, Options, ReadOptions,
+    BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamilyDescriptor, DB, DBCompactionStyle,
+    DBCompressionType, DBRecoveryMode, LogLevel, Options, ReadOptions,
 };
 
 use super::{FAMILIES, LOG, NAMES, OPEN, StorageError};
@@ -87,19 +87,19 @@ fn family(name: &str, caches: &Caches) -> Options {
 
     let mut options = Options::default();
     options.set_compression_type(DBCompressionType::None);
-    options.set_level_compaction_dynamic_level_bytes(true);
+    options.set_level_compaction_dynamic_level_bytes(name != NAMES);
     options.set_write_buffer_size(match name {
         NAMES | LOG => 8 * MIB,
-        OPEN => 4 * MIB,
+        OPEN => 2 * MIB,
         _ => MIB,
     });
     if name == NAMES {
-        // Nearly every look-up is for a new name, and ends at a filter.
+        // Few look-ups get past the filter in memory, so runs may pile up before they are merged.
+        options.set_compaction_style(DBCompactionStyle::Universal);
+        options.set_level_zero_file_num_compaction_trigger(10);
         table.set_bloom_filter(10.0, false);
         table.set_partition_filters(true);
         table.set_pin_top_level_index_and_filter(true);
-        options.set_memtable_whole_key_filtering(true);
-        options.set_memtable_prefix_bloom_ratio(0.03);
     }
     options.set_block_based_table_factory(&table);
     options

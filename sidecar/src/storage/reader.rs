@@ -5,7 +5,9 @@ use std::{path::Path, sync::Arc};
 use bytes::Bytes;
 use yolmt_core::{Archive, ArchiveError, Fact, LogEntry, LogPage, Name};
 
-use super::{Database, FORMAT_KEY, LOG, Location, NAMES, StorageError, name_from_key, options};
+use super::{
+    Database, FORMAT_KEY, LOG, NAMES, StorageError, index::Location, name_from_key, options,
+};
 
 /// A decision and its place in this member's log.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -54,20 +56,29 @@ impl Reader {
         max_count: usize,
         max_bytes: usize,
     ) -> Result<Page<Stored>, StorageError> {
+        let is_wanted = |name: &str| name.starts_with(prefix) && Some(name) > after;
+        let mut unindexed = self.0.unindexed(is_wanted).into_iter().peekable();
         let mut cursor =
             self.0.db.raw_iterator_cf_opt(self.0.family(NAMES), options::scan_under(prefix));
-        cursor.seek(
-            after
-                .map(|after| [after.as_bytes(), &[0]].concat())
-                .unwrap_or_default()
-                .max(prefix.into()),
-        );
+        let following = after.map(|after| [after.as_bytes(), &[0]].concat());
+        cursor.seek(following.unwrap_or_default().max(prefix.into()));
         let (mut page, mut size_bytes) = (Page { items: Vec::new(), more: false }, 0);
-        while let Some((key, location)) = cursor.item() {
-            let (name, location) = (name_from_key(key)?, Location::decode(location)?);
+        loop {
+            let is_next = |(name, _): &(Name, Location)| {
+                cursor.key().is_none_or(|key| name.as_bytes() <= key)
+            };
+            let (name, location) = match (unindexed.next_if(is_next), cursor.item()) {
+                (Some(next), _) => next,
+                (None, Some((key, location))) => (name_from_key(key)?, Location::decode(location)?),
+                (None, None) => break,
+            };
+            if cursor.key() == Some(name.as_bytes()) {
+                cursor.next();
+            }
             // The value is read first: once it has been swept, the retirement is sure to show.
-            let value = self.value_at(&location, &name)?;
+            let value = self.value_at(location, &name)?;
             if let Some(retired) = self.retired_prefix_of(&name) {
+                while unindexed.next_if(|(name, _)| name.starts_with(&*retired)).is_some() {}
                 cursor.seek(options::end_of(&retired));
                 continue;
             }
@@ -78,7 +89,6 @@ impl Reader {
             let value = value.ok_or_else(missing_decision)?;
             size_bytes += name.len() + value.len();
             page.items.push(Stored { position: location.position, name, value });
-            cursor.next();
         }
         cursor.status()?;
         Ok(page)
@@ -137,16 +147,11 @@ impl Reader {
     }
 
     fn decision(&self, name: &Name) -> Result<Option<Bytes>, StorageError> {
-        let Database { db, read_options, .. } = &*self.0;
-        let Some(location) =
-            db.get_pinned_cf_opt(self.0.family(NAMES), name.as_bytes(), read_options)?
-        else {
-            return Ok(None);
-        };
-        self.value_at(&Location::decode(&location)?, name)?.ok_or_else(missing_decision).map(Some)
+        let Some(location) = self.0.locate(name)? else { return Ok(None) };
+        self.value_at(location, name)?.ok_or_else(missing_decision).map(Some)
     }
 
-    fn value_at(&self, location: &Location, name: &Name) -> Result<Option<Bytes>, StorageError> {
+    fn value_at(&self, location: Location, name: &Name) -> Result<Option<Bytes>, StorageError> {
         let Database { db, read_options, .. } = &*self.0;
         let Some(chunk) =
             db.get_pinned_cf_opt(self.0.family(LOG), location.chunk_key(), read_options)?

@@ -9,8 +9,8 @@ use rocksdb::{BottommostLevelCompaction, CompactOptions, WriteBatch};
 use yolmt_core::{Fact, LogEntry, Name, codec};
 
 use super::{
-    Database, FAMILIES, LOG, Location, NAMES, RETIRED, SWEPT, StorageError, UNSWEPT, name_from_key,
-    options,
+    Database, FAMILIES, LOG, NAMES, RETIRED, SWEPT, StorageError, UNSWEPT, index::Location,
+    name_from_key, options,
 };
 
 /// The most names that one piece deletes.
@@ -55,6 +55,7 @@ impl Sweeper {
         keep_going: impl Fn() -> bool,
     ) -> Result<(), StorageError> {
         let database = Arc::clone(&self.database);
+        database.write_run()?;
         let mut cursor =
             database.db.raw_iterator_cf_opt(database.family(NAMES), options::scan_under(prefix));
         cursor.seek(prefix.as_bytes());
@@ -73,7 +74,7 @@ impl Sweeper {
             for key in chunks {
                 self.sweep_chunk(key, prefix, &mut batch)?;
             }
-            write(&database, batch)?;
+            database.write_unsynced(batch)?;
         }
         cursor.status()?;
         // A shorter prefix may have taken this one's place. Its mark would then come back, and be
@@ -82,7 +83,7 @@ impl Sweeper {
         {
             let mut batch = WriteBatch::default();
             batch.put_cf(database.family(RETIRED), prefix.as_bytes(), SWEPT);
-            write(&database, batch)?;
+            database.write_unsynced(batch)?;
         }
         Ok(())
     }
@@ -149,8 +150,4 @@ impl Sweeper {
             .iter()
             .try_for_each(|family| Ok(self.database.db.flush_cf(self.database.family(family))?))
     }
-}
-
-fn write(database: &Database, batch: WriteBatch) -> Result<(), StorageError> {
-    database.db.write(batch).map_err(|error| StorageError::WriteFailed(error.into_string()))
 }

@@ -3,7 +3,9 @@
 use bytes::Bytes;
 use proptest::prelude::*;
 use tempfile::TempDir;
-use yolmt_core::{Archive, ChannelRecord, MemberSet, MemoryStore, algorithm::Description};
+use yolmt_core::{
+    Archive, ChannelRecord, InstanceRecord, MemberSet, MemoryStore, algorithm::Description,
+};
 
 use super::*;
 
@@ -47,7 +49,7 @@ fn sweep_all(store: &Store) {
 /// A name, and whether to open it (0), retire it (1) or decide it with a value of that length.
 fn operations() -> impl Strategy<Value = Vec<Vec<(String, usize)>>> {
     let kind = prop_oneof![2 => Just(0), 1 => Just(1), 12 => 2..9000_usize];
-    prop::collection::vec(prop::collection::vec(("[abé]{2,5}", kind), 0..12), 1..6)
+    prop::collection::vec(prop::collection::vec(("[abé]{2,5}", kind), 0..12), 1..10)
 }
 
 proptest! {
@@ -56,12 +58,17 @@ proptest! {
     #[test]
     fn behaves_like_the_memory_store(batches in operations(), page_bytes in 1..30_000_usize) {
         let directory = TempDir::new().unwrap();
-        let store = Store::open(directory.path(), &charter()).unwrap();
+        let mut store = Store::open(directory.path(), &charter()).unwrap();
         let mut model = MemoryStore::new(store.ledger().unwrap().identity, 3);
         let (mut used, mut retired) = (std::collections::BTreeSet::new(), Retired::default());
         for operations in batches {
             let mut batch = empty_batch(&store);
-            batch.closed.extend(model.open().keys().next().cloned());
+            let mut open = model.open().keys().cloned();
+            if let Some(name) = open.next() {
+                batch.closed.push(name.clone());
+                append(&mut batch, Fact::Decision { name, value: "closed".into() });
+            }
+            batch.open.extend(open.next().map(|name| (name, record(&used.len().to_be_bytes()))));
             for (text, kind) in operations {
                 if retired.covering(&text).is_some() || !used.insert(text.clone()) {
                     continue;
@@ -75,8 +82,24 @@ proptest! {
                     length => append(&mut batch, Fact::Decision { name: name(&text), value: vec![length as u8; length].into() }),
                 }
             }
+            let is_retired = |name: &Name| retired.covering(name).is_some();
+            batch.open.retain(|(name, _)| !is_retired(name));
+            batch.closed.extend(model.open().keys().filter(|name| is_retired(name)).cloned());
             store.write(&batch).unwrap();
             model.apply(&batch);
+            match used.len() % 4 {
+                0 => store.0.write_run().unwrap(),
+                1 => while store.tend_index().unwrap() {},
+                2 => {
+                    drop(store);
+                    store = Store::open(directory.path(), &charter()).unwrap();
+                }
+                _ => {}
+            }
+            prop_assert_eq!(store.recover().unwrap(), model.recover());
+            for text in &used {
+                prop_assert_eq!(Archive::decision(&store.reader(), &name(text)), model.decision(&name(text)));
+            }
         }
         let unswept = store.reader().decisions("", None, usize::MAX, usize::MAX).unwrap();
         sweep_all(&store);
@@ -144,7 +167,10 @@ fn the_algorithm_may_change_only_while_nothing_is_open() {
     store.write(&Batch { open: vec![(name("x"), record(b"v"))], ..empty_batch(&store) }).unwrap();
     store.adopt_algorithm(&version(1)).unwrap();
     assert!(matches!(store.adopt_algorithm(&version(2)), Err(StorageError::OtherAlgorithm { .. })));
-    store.write(&Batch { closed: vec![name("x")], ..empty_batch(&store) }).unwrap();
+    let mut batch = Batch { closed: vec![name("x")], ..empty_batch(&store) };
+    append(&mut batch, Fact::Decision { name: name("x"), value: "v".into() });
+    store.write(&batch).unwrap();
+    assert_eq!(store.0.scan(OPEN).count(), 0);
     store.adopt_algorithm(&version(2)).unwrap();
 }
 
@@ -152,7 +178,7 @@ fn the_algorithm_may_change_only_while_nothing_is_open() {
 fn a_later_format_and_damaged_records_are_named() {
     let directory = TempDir::new().unwrap();
     let store = Store::open(directory.path(), &charter()).unwrap();
-    store.0.db.put_cf(store.0.family(OPEN), "x", [0xff; 9]).unwrap();
+    store.0.db.put_cf(store.0.family(OPEN), 1_u64.to_be_bytes(), [0xff; 9]).unwrap();
     assert!(store.recover().unwrap_err().to_string().contains("bad open instance"));
     store.0.db.put_cf(store.0.family(NAMES), "y", [5, 0]).unwrap();
     assert!(
@@ -193,4 +219,44 @@ fn a_sweep_that_is_cut_short_is_finished_later() {
         Archive::log(&store.reader(), 0, 10_002, usize::MAX).unwrap().entries,
         batch.log[10_000..]
     );
+}
+
+#[test]
+fn no_name_is_ever_missed_while_runs_are_written_and_the_filter_is_built() {
+    let directory = TempDir::new().unwrap();
+    let nth = |index: u64| name(&format!("{:016x}", index.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
+    let mut stored = 0;
+    for _restart in 0..2 {
+        let store = Store::open(directory.path(), &charter()).unwrap();
+        let (reader, (stop, stopped)) = (store.reader(), std::sync::mpsc::channel::<()>());
+        std::thread::scope(|scope| {
+            let store = &store;
+            scope.spawn(move || {
+                while stopped.try_recv() == Err(std::sync::mpsc::TryRecvError::Empty) {
+                    store.tend_index().unwrap();
+                    std::thread::yield_now();
+                }
+            });
+            let _stop = stop;
+            for _ in 0..20 {
+                let mut batch = empty_batch(store);
+                for index in stored..stored + 2500 {
+                    append(&mut batch, Fact::Decision { name: nth(index), value: Bytes::new() });
+                }
+                store.write(&batch).unwrap();
+                stored += 2500;
+                assert!(
+                    (0..stored).step_by(37).all(|index| store
+                        .0
+                        .locate(&nth(index))
+                        .unwrap()
+                        .is_some())
+                );
+            }
+        });
+        while store.tend_index().unwrap() {}
+        assert!((0..stored).all(|index| store.0.locate(&nth(index)).unwrap().is_some()));
+        assert_eq!(Archive::decision(&reader, &nth(stored)), Ok(None));
+        assert!(store.0.unindexed(|_| true).len() < 40_000);
+    }
 }

@@ -1,0 +1,240 @@
+//! Finds a decision by its name.
+//!
+//! The log is the truth, and the index follows it. The newest names wait in memory and reach the
+//! `names` family in sorted runs, which cost RocksDB a fraction of random insertions. A restart
+//! reads them from the log again, so none of these writes is synced.
+
+use std::{collections::HashMap, sync::Arc};
+
+use parking_lot::{Mutex, RwLock};
+use rocksdb::{Direction, IteratorMode, WriteBatch};
+use yolmt_core::{Fact, LogEntry, Name, codec};
+
+use super::{Database, LOG, NAMES, StorageError, encoded, filter::Filter, options};
+
+/// The position up to which `names` is complete.
+const INDEXED_KEY: &[u8] = b"indexed";
+
+/// A run is due once its names take this much memory,
+const RUN_BYTES: usize = 3 << 20;
+
+/// or once a restart would have to read this much of the log.
+const RUN_LOG_BYTES: usize = 32 << 20;
+
+/// At this many times either limit, the writer stops to write the run itself.
+const OVERDUE_FACTOR: usize = 4;
+
+/// What a waiting name takes beyond its bytes.
+const NAME_OVERHEAD_BYTES: usize = 72;
+
+/// A run is written in pieces, so that no synced write waits long behind it.
+const PIECE_NAMES: usize = 512;
+
+/// A run of this many names gets a table of its own, so that the next finds the memtable empty.
+const TABLE_NAMES: usize = 4096;
+
+/// How many names one step of building the filter reads.
+const BUILD_STEP_NAMES: usize = 16_384;
+
+/// The filter is built anew after this many insertions, to rid it of retired names.
+const REBUILD_AFTER_NAMES: usize = 8 << 20;
+
+/// Where a decision is: its position, and how far on its chunk's key lies.
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
+pub(super) struct Location {
+    pub position: u64,
+    to_chunk: u64,
+}
+
+impl Location {
+    pub fn decode(bytes: &[u8]) -> Result<Self, StorageError> {
+        codec::decode(bytes).map_err(|error| StorageError::corrupt("index entry", error))
+    }
+
+    pub fn chunk_key(self) -> [u8; 8] {
+        self.position.wrapping_add(self.to_chunk).to_be_bytes()
+    }
+}
+
+/// The names of a stretch of the log.
+#[derive(Default)]
+struct Run {
+    locations: HashMap<Name, Location>,
+    through: u64,
+    size_bytes: usize,
+    log_bytes: usize,
+}
+
+impl Run {
+    fn exceeds(&self, factor: usize) -> bool {
+        self.size_bytes >= factor * RUN_BYTES || self.log_bytes >= factor * RUN_LOG_BYTES
+    }
+}
+
+/// A stored name is in `growing`, in `writing`, or in both `names` and the filter.
+#[derive(Default)]
+struct Memory {
+    growing: Run,
+    writing: Arc<Run>,
+    /// Set once it holds all of `names`.
+    filter: Option<Arc<Filter>>,
+}
+
+/// The state of whoever writes to `names` or to a filter.
+#[derive(Default)]
+struct Upkeep {
+    /// A filter that holds the names before a key, and all that were indexed since it was begun.
+    building: Option<(Filter, Vec<u8>)>,
+    names_since_build: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Index {
+    memory: RwLock<Memory>,
+    upkeep: Mutex<Upkeep>,
+}
+
+impl Database {
+    /// Reads the names that had not reached `names` when the last run ended.
+    pub(super) fn recover_index(&self) -> Result<(), StorageError> {
+        let indexed =
+            self.db.get(INDEXED_KEY)?.map(|bytes| codec::decode::<u64>(&bytes)).transpose();
+        let indexed = indexed.map_err(|error| StorageError::corrupt("index position", error))?;
+        let first = indexed.unwrap_or(0).saturating_add(1).to_be_bytes();
+        let from = IteratorMode::From(&first, Direction::Forward);
+        for item in self.db.iterator_cf_opt(self.family(LOG), options::scan(), from) {
+            let (key, chunk) = item?;
+            let entries = LogEntry::decode_all(&chunk)
+                .map_err(|error| StorageError::corrupt("log chunk", error))?;
+            self.note_chunk(super::number_from_key(&key)?, &entries);
+        }
+        Ok(())
+    }
+
+    /// Makes the decisions of a stored chunk findable.
+    pub(super) fn note_chunk(&self, key: u64, entries: &[LogEntry]) {
+        let run = &mut self.index.memory.write().growing;
+        for LogEntry { position, fact, .. } in entries {
+            if let Fact::Decision { name, .. } = fact {
+                let location =
+                    Location { position: *position, to_chunk: key.wrapping_sub(*position) };
+                run.locations.insert(name.clone(), location);
+                run.size_bytes += name.len() + NAME_OVERHEAD_BYTES;
+            }
+            run.log_bytes += fact.size_bytes();
+        }
+        run.through = key;
+    }
+
+    pub(super) fn locate(&self, name: &Name) -> Result<Option<Location>, StorageError> {
+        {
+            let Memory { growing, writing, filter } = &*self.index.memory.read();
+            if let Some(location) =
+                growing.locations.get(name).or_else(|| writing.locations.get(name))
+            {
+                return Ok(Some(*location));
+            }
+            if filter.as_ref().is_some_and(|filter| !filter.may_hold(name.as_bytes())) {
+                return Ok(None);
+            }
+        }
+        let found =
+            self.db.get_pinned_cf_opt(self.family(NAMES), name.as_bytes(), &self.read_options)?;
+        found.map(|location| Location::decode(&location)).transpose()
+    }
+
+    /// The wanted names that may not be in `names` yet, in order. Take them before the iterator
+    /// that they complete, or a run could move from one to the other unseen.
+    pub(super) fn unindexed(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<(Name, Location)> {
+        let memory = self.index.memory.read();
+        let all = memory.growing.locations.iter().chain(&memory.writing.locations);
+        let mut wanted: Vec<_> =
+            all.filter(|(name, _)| is_wanted(name)).map(|(name, at)| (name.clone(), *at)).collect();
+        drop(memory);
+        wanted.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        wanted
+    }
+
+    /// Keeps the waiting names bounded when [`Self::tend_index`] falls behind.
+    pub(super) fn write_run_if_overdue(&self) -> Result<(), StorageError> {
+        let is_overdue = self.index.memory.read().growing.exceeds(OVERDUE_FACTOR);
+        if is_overdue { self.write_run() } else { Ok(()) }
+    }
+
+    /// Does one bounded piece of background work. Returns whether there was any.
+    pub(super) fn tend_index(&self) -> Result<bool, StorageError> {
+        let is_due = self.index.memory.read().growing.exceeds(1);
+        if is_due { self.write_run().map(|()| true) } else { self.build_filter() }
+    }
+
+    /// Moves every waiting name to `names`.
+    pub(super) fn write_run(&self) -> Result<(), StorageError> {
+        let mut upkeep = self.index.upkeep.lock();
+        let (run, filter) = {
+            let mut memory = self.index.memory.write();
+            if !memory.writing.locations.is_empty() {
+                return Err(StorageError::WriteFailed(
+                    "an earlier write to the index failed".into(),
+                ));
+            }
+            if memory.growing.log_bytes == 0 {
+                return Ok(());
+            }
+            let locations = HashMap::with_capacity(memory.growing.locations.len());
+            memory.writing = Arc::new(std::mem::replace(
+                &mut memory.growing,
+                Run { locations, ..Run::default() },
+            ));
+            (Arc::clone(&memory.writing), memory.filter.clone())
+        };
+        let mut sorted: Vec<_> =
+            run.locations.iter().map(|(name, at)| (name.as_bytes(), *at)).collect();
+        sorted.sort_unstable_by_key(|(name, _)| *name);
+        let (names, mut buffer) = (self.family(NAMES), Vec::new());
+        let filters = [filter.as_deref(), upkeep.building.as_ref().map(|(filter, _)| filter)];
+        for piece in sorted.chunks(PIECE_NAMES) {
+            let mut batch = WriteBatch::default();
+            for (name, location) in piece {
+                batch.put_cf(names, name, encoded(location, &mut buffer));
+                filters.iter().flatten().for_each(|filter| filter.insert(name));
+            }
+            self.write_unsynced(batch)?;
+        }
+        let mut batch = WriteBatch::default();
+        batch.put(INDEXED_KEY, codec::encode(&run.through));
+        self.write_unsynced(batch)?;
+        self.index.memory.write().writing = Arc::default();
+        upkeep.names_since_build += sorted.len();
+        if sorted.len() >= TABLE_NAMES {
+            self.db.flush_cf(names)?;
+        }
+        Ok(())
+    }
+
+    fn build_filter(&self) -> Result<bool, StorageError> {
+        let upkeep = &mut *self.index.upkeep.lock();
+        let is_due = self.index.memory.read().filter.is_none()
+            || upkeep.names_since_build >= REBUILD_AFTER_NAMES;
+        let (filter, next) = match upkeep.building.take() {
+            Some(building) => building,
+            None if is_due => (Filter::new(), Vec::new()),
+            None => return Ok(false),
+        };
+        let mut cursor = self.db.raw_iterator_cf_opt(self.family(NAMES), options::scan());
+        cursor.seek(next);
+        for _ in 0..BUILD_STEP_NAMES {
+            let Some(name) = cursor.key() else { break };
+            filter.insert(name);
+            cursor.next();
+        }
+        // An iterator that failed looks like one that has ended, and the filter would deny names.
+        cursor.status()?;
+        if let Some(next) = cursor.key() {
+            upkeep.building = Some((filter, next.into()));
+        } else {
+            self.index.memory.write().filter = Some(Arc::new(filter));
+            upkeep.names_since_build = 0;
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,82 @@
+//! The open instances, in the `open` family.
+//!
+//! Most live for a millisecond, and a key of their own would cost more than all else that is done
+//! for them. So the records of one write share a few chunks, under rising keys. An instance's newest
+//! record counts, unless the instance is decided or retired, and a chunk is deleted with the last
+//! record in it that counts.
+
+use std::collections::{BTreeMap, HashMap};
+
+use rocksdb::WriteBatch;
+use yolmt_core::{Batch, InstanceRecord, Name, codec};
+
+use super::{CHUNK_BYTES, Database, OPEN, StorageError, encoded, number_from_key};
+
+#[derive(Default)]
+pub(super) struct Journal {
+    /// The chunk that has each open instance's newest record.
+    chunks: HashMap<Name, u64>,
+    /// How many records count in each chunk.
+    counts: BTreeMap<u64, usize>,
+    last_key: u64,
+}
+
+impl Journal {
+    /// Reads the open instances, in order of name, and where each is.
+    pub fn read(database: &Database) -> Result<(Self, Vec<(Name, InstanceRecord)>), StorageError> {
+        let corrupt = |error| StorageError::corrupt("open instance", error);
+        let (mut journal, mut newest) = (Self::default(), BTreeMap::new());
+        for item in database.scan(OPEN) {
+            let (key, chunk) = item?;
+            journal.last_key = number_from_key(&key)?;
+            let mut rest = &chunk[..];
+            while !rest.is_empty() {
+                let ((name, record), following) = postcard::take_from_bytes::<(Name, &[u8])>(rest)
+                    .map_err(|error| corrupt(error.into()))?;
+                rest = following;
+                let is_retired = database.retired.read().covering(&name).is_some();
+                if !is_retired && database.locate(&name)?.is_none() {
+                    newest.insert(name.clone(), InstanceRecord::decode(record).map_err(corrupt)?);
+                    journal.chunks.insert(name, journal.last_key);
+                }
+            }
+        }
+        for key in journal.chunks.values() {
+            *journal.counts.entry(*key).or_default() += 1;
+        }
+        Ok((journal, newest.into_iter().collect()))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.chunks.is_empty()
+    }
+
+    /// Adds the changes of `batch` to `out`. The facts that close instances must be in `out` too.
+    pub fn update(&mut self, batch: &Batch, database: &Database, out: &mut WriteBatch) {
+        let family = database.family(OPEN);
+        let mut dropped: Vec<u64> =
+            batch.closed.iter().filter_map(|name| self.chunks.remove(name)).collect();
+        let (mut chunk, mut count, mut buffer) = (Vec::new(), 0, Vec::new());
+        for (index, (name, record)) in batch.open.iter().enumerate() {
+            dropped.extend(self.chunks.insert(name.clone(), self.last_key + 1));
+            let record = encoded(record, &mut buffer);
+            codec::encode_into(&(name, record.len()), &mut chunk);
+            chunk.extend_from_slice(record);
+            count += 1;
+            if chunk.len() >= CHUNK_BYTES || index + 1 == batch.open.len() {
+                self.last_key += 1;
+                self.counts.insert(self.last_key, std::mem::take(&mut count));
+                out.put_cf(family, self.last_key.to_be_bytes(), &chunk);
+                chunk.clear();
+            }
+        }
+        for key in dropped {
+            let count = self.counts.get_mut(&key).expect("every record that counts is counted");
+            *count -= 1;
+            if *count == 0 {
+                self.counts.remove(&key);
+                out.delete_cf(family, key.to_be_bytes());
+            }
+        }
+    }
+}
