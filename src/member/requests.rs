@@ -139,11 +139,13 @@ impl Member {
 
     fn check_room_to_open(&self, size_bytes: usize) -> Result<(), Rejection> {
         let capacity = self.config.capacity;
+        // Decisions that await a slow disk hold their values as open instances do.
+        let unsynced_bytes = self.log.size_bytes().saturating_sub(self.config.recent_bytes);
         if self.storage_full {
             Err(Rejection::StorageFull)
         } else if self.instances.len() >= capacity.open_instances {
             Err(Rejection::TooManyOpen(capacity.open_instances))
-        } else if self.instances.size_bytes() + size_bytes > capacity.open_bytes {
+        } else if self.instances.size_bytes() + unsynced_bytes + size_bytes > capacity.open_bytes {
             Err(Rejection::TooManyOpenBytes(capacity.open_bytes))
         } else {
             Ok(())

@@ -3,10 +3,7 @@
 //! Two threads take turns. The one that gets a write commits it itself, with the lock released,
 //! and the other goes on stepping meanwhile. So a decision costs no hand-off to a writer thread.
 
-use std::{
-    sync::atomic::Ordering::Relaxed,
-    time::{Duration, Instant},
-};
+use std::{sync::atomic::Ordering::Relaxed, time::Instant};
 
 use bytes::Bytes;
 use prometheus::local::LocalHistogram;
@@ -23,8 +20,8 @@ use super::{
 };
 use crate::storage::StorageError;
 
-/// Failed steps are logged at most this often; the metric counts them all.
-const FAILURE_LOG_INTERVAL: Duration = Duration::from_millis(100);
+/// At most this many failed steps are logged in a second; the metric counts them all.
+const FAILURE_LOGS_PER_SECOND: u32 = 20;
 
 pub(super) struct Driver {
     pub member: Member,
@@ -37,7 +34,8 @@ pub(super) struct Driver {
     readiness: Option<Result<(), NotReady>>,
     latencies: LocalHistogram,
     rounds: LocalHistogram,
-    last_failure_log: Option<Instant>,
+    /// The latest second of this run with a failed step, and how many it had.
+    failures: (u64, u32),
     has_last_tick: bool,
 }
 
@@ -120,7 +118,7 @@ impl Driver {
             readiness: None,
             latencies: shared.metrics.decision_latency.local(),
             rounds: shared.metrics.decision_rounds.local(),
-            last_failure_log: None,
+            failures: (0, 0),
             has_last_tick: false,
         })
     }
@@ -226,6 +224,8 @@ impl Driver {
         }
         match readiness {
             Ok(()) => tracing::info!("ready"),
+            // Only its own write is left to wait for.
+            Err(NotReady::Joining(awaited)) if awaited.is_empty() => {}
             Err(reason @ NotReady::TooManyLost(_)) => tracing::error!("not ready: {reason}"),
             Err(reason @ (NotReady::Joining(_) | NotReady::Starting)) => {
                 tracing::info!("not ready: {reason}")
@@ -250,8 +250,10 @@ impl Driver {
                     "failed"
                 };
                 shared.metrics.algorithm_failures.with_label_values(&[kind]).inc();
-                if self.last_failure_log.is_none_or(|at| at.elapsed() >= FAILURE_LOG_INTERVAL) {
-                    self.last_failure_log = Some(Instant::now());
+                let second = self.started.elapsed().as_secs();
+                let earlier = if self.failures.0 == second { self.failures.1 } else { 0 };
+                self.failures = (second, earlier + 1);
+                if earlier < FAILURE_LOGS_PER_SECOND {
                     tracing::error!(instance = ?name, "{failure}; nothing was stored, and the step will be tried again");
                 }
             }

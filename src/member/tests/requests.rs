@@ -88,3 +88,20 @@ fn each_limit_names_itself_and_a_cancellation_frees_its_waiter() {
     assert_eq!(rejection(&mut cluster, "a", "w").1, None);
     assert_eq!(cluster.reply(retirement), Some(Err(Rejection::TooManyRetired(0))));
 }
+
+#[test]
+fn decisions_that_await_the_disk_count_as_open_bytes() {
+    let mut cluster = Cluster::with(1, built_in("indulgent").unwrap(), |config| {
+        (config.capacity.open_bytes, config.recent_bytes) = (10_000, 1000);
+    });
+    cluster.node(1).holds_writes = true;
+    for index in 0..200 {
+        cluster.propose(1, &name(&index.to_string()), "v");
+        cluster.settle();
+    }
+    assert!(cluster.node(1).member.log.size_bytes() < 11_200);
+    assert!(
+        cluster.replies.values().all(|reply| *reply == Err(Rejection::TooManyOpenBytes(10_000)))
+    );
+    assert!(cluster.replies.len() > 100);
+}
