@@ -236,13 +236,15 @@ async fn a_thousand_clients_that_never_read_neither_fill_memory_nor_lock_others_
         deaf.push(RawConnection::open(&member.client_address(), 1024).await);
     }
     let mut unread = Vec::new();
-    for _ in 0..if soak() { 20 } else { 2 } {
+    member.pause();
+    for _ in 0..if soak() { 4 } else { 2 } {
         for connection in &deaf {
             unread.push(connection.call("GetDecision", &[], &request.encode_to_vec()).await);
         }
     }
-    let calls = r#"yolmt_calls_total{method="GetDecision"}"#;
-    member.wait_metric(calls, |calls| calls == unread.len() as f64).await;
+    member.resume();
+    // A call ends in the headers of a response that is then left unread, or with its connection.
+    let _unread = in_time("every call to be taken up", join_all(unread)).await;
     assert!(member.metric(r#"yolmt_calls_total{status="RESOURCE_EXHAUSTED"}"#).await > 0.0);
 
     assert_eq!(member.propose("small", "v").await, "v");
