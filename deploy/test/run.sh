@@ -50,8 +50,9 @@ clean_up() {
         docker network ls -q --filter "label=$label" | xargs -r docker network rm
         docker volume ls -q --filter "label=$label" | xargs -r docker volume rm
     done
-    # Tagged images stay, as the next run's cache.
-    docker image prune --force --filter label=yolmt-test-image
+    # Tagged images stay, as the next run's cache. Untagged ones may be the steps of
+    # another run's build, so only the last run to end removes them.
+    flock --exclusive --nonblock 9 && docker image prune --force --filter label=yolmt-test-image
 }
 
 lint() {
@@ -69,6 +70,8 @@ clients() {
 install_tools
 ROCKSDB_LIB_DIR=$(pkg-config --variable=libdir rocksdb)
 export ROCKSDB_LIB_DIR
+exec 9>/run/lock/yolmt-test-images
+flock --shared 9
 trap 'clean_up >/dev/null || true' EXIT
 
 for stage in "${stages[@]}"; do
