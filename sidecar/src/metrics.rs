@@ -56,7 +56,7 @@ metrics! {
 
     decisions: IntCounter = "yolmt_decisions_total", "Decisions stored here, own and learned.";
     decision_latency: Histogram(SECONDS_BUCKETS) =
-        "yolmt_decision_latency_seconds", "From the start of an instance here to its decision on disk.";
+        "yolmt_decision_latency_seconds", "From the start of an instance here to its decision, and to the sync of that if a client waits for it.";
     decision_rounds: Histogram(ROUNDS_BUCKETS) =
         "yolmt_decision_rounds", "The round that an instance was in here when it was decided.";
     open_instances: IntGauge = "yolmt_open_instances", "Instances that have started here and are undecided.";

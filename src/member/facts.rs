@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Halt, Member, Urgency};
+use super::{Halt, Member, Urgency, writing::Finished};
 use crate::{
     Archive, Fact, Fault, LogEntry, MemberId, MemberSet, Name, Outcome, Pacing,
     wrapper::{Instance, InstanceKey, Schedule, Storage},
@@ -44,6 +44,9 @@ impl Member {
     pub(super) fn open(&mut self, name: Name, input: Bytes) -> InstanceKey {
         let mut instance = Instance::new(name, input, self.config.member_count);
         instance.opened_at_us = self.time_us;
+        if self.waiters.get(&instance.name).is_some() {
+            instance.awaited_by.insert(self.config.id);
+        }
         let key = self.instances.insert(instance);
         self.schedule(key);
         // An instance that only waits for process 1 is mostly decided before it needs a write.
@@ -65,14 +68,19 @@ impl Member {
             Bytes::copy_from_slice(value)
         };
         let (name, awaited_by) = (instance.name.clone(), instance.awaited_by);
-        self.finished.push((instance.round, instance.opened_at_us));
+        let (rounds, opened_at_us) = (instance.round, instance.opened_at_us);
         let entry = self.append_decision(name, value, source);
-        for peer in awaited_by.iter().filter(|member| Some(*member) != source) {
-            if peer != self.config.id {
+        for peer in self.config.peers() {
+            if awaited_by.contains(peer) && Some(peer) != source {
                 self.hasten(peer, &entry);
-                self.need_write(Urgency::Now);
             }
         }
+        let awaits_sync = source.is_none() && self.urgency == Urgency::Now;
+        self.finished.push(Finished {
+            rounds,
+            opened_at_us,
+            decided_at_us: (!awaits_sync).then_some(self.time_us),
+        });
         self.close(key);
     }
 
@@ -103,16 +111,15 @@ impl Member {
     }
 
     fn append_decision(&mut self, name: Name, value: Bytes, source: Option<MemberId>) -> LogEntry {
-        // A learned decision is on the peer's disk, so clients need not wait for ours.
-        let answered =
-            source.is_some() && self.answer_waiters(&name, &Ok(Outcome::Decided(value.clone())));
+        let is_awaited = match source {
+            // A learned decision is on the peer's disk, so clients need not wait for ours.
+            Some(_) => self.answer_waiters(&name, &Ok(Outcome::Decided(value.clone()))),
+            None => self.waiters.get(&name).is_some(),
+        };
         let fact = Fact::Decision { name, value };
         let position = self.append(fact.clone(), source);
-        self.need_write(if source.is_none() || answered {
-            Urgency::Now
-        } else {
-            Urgency::NextTick
-        });
+        // A sync that nobody waits for would only get in the way of one that somebody does.
+        self.need_write(if is_awaited { Urgency::Now } else { Urgency::NextTick });
         LogEntry { position, holders: source.into_iter().collect(), fact }
     }
 

@@ -23,8 +23,14 @@ use std::collections::{BTreeSet, VecDeque};
 pub use status::{Halt, NotReady, Notice, PeerStatus, Refusal, Reply, Status, Traffic};
 
 use self::{
-    joining::Barrier, link::Link, log::Log, reads::Reads, retiring::Retiring, unfolding::InFlight,
-    waiters::Waiters, writing::Release,
+    joining::Barrier,
+    link::Link,
+    log::Log,
+    reads::Reads,
+    retiring::Retiring,
+    unfolding::InFlight,
+    waiters::Waiters,
+    writing::{Finished, Release},
 };
 use crate::{
     Config, Identity, Ledger, Name, Pacing, Recovered, Retired, Standing,
@@ -82,8 +88,8 @@ pub struct Member {
     unstored: Queue,
     dirty: Queue,
     closed: Vec<Name>,
-    /// The round and the opening time of instances whose decision awaits the next write.
-    finished: Vec<(u64, u64)>,
+    /// Instances whose decision awaits the next write.
+    finished: Vec<Finished>,
     urgency: Urgency,
     /// The write in flight, with the tick at which it began.
     writing: Option<(u64, Held<Release>)>,

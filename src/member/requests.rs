@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Member, Reply, facts::Known, waiters::Wait};
+use super::{Member, Reply, Urgency, facts::Known, waiters::Wait};
 use crate::{
     Archive, Fact, LogEntry, Name, Outcome, Rejection, Request, RequestId, Standing,
     limits::MAX_VALUE_BYTES,
@@ -55,6 +55,7 @@ impl Member {
             }
             Known::Closed(_) => {
                 self.check_room_to_wait()?;
+                self.need_write(Urgency::Now);
                 self.waiters.insert(request.name().clone(), id, Wait::Decision);
                 return Ok(None);
             }

@@ -14,7 +14,16 @@ const MAX_WRITE_FRAMES: usize = 32;
 #[derive(Debug)]
 pub(super) struct Release {
     instances: Vec<(InstanceKey, smallvec::SmallVec<[Staged; 3]>)>,
-    finished: Vec<(u64, u64)>,
+    finished: Vec<Finished>,
+}
+
+/// What [`Notice::Decided`] will say of an instance.
+#[derive(Debug)]
+pub(super) struct Finished {
+    pub rounds: u64,
+    pub opened_at_us: u64,
+    /// Unset if the sync counts too, because a client may be waiting for it.
+    pub decided_at_us: Option<u64>,
 }
 
 impl Member {
@@ -100,12 +109,10 @@ impl Member {
                 }
             }
         }
-        let now_us = self.time_us;
-        let notice = |(rounds, opened_at_us)| Notice::Decided {
-            rounds,
-            latency_us: now_us.saturating_sub(opened_at_us),
-        };
-        self.notices.extend(finished.into_iter().map(notice));
+        for Finished { rounds, opened_at_us, decided_at_us } in finished {
+            let latency_us = decided_at_us.unwrap_or(self.time_us).saturating_sub(opened_at_us);
+            self.notices.push_back(Notice::Decided { rounds, latency_us });
+        }
         self.log.trim(self.durable.log_head, self.config.recent_bytes);
         self.settle_retirements();
         if self.config.pacing == Pacing::Lockstep {

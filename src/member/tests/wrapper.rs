@@ -108,7 +108,6 @@ fn a_decision_takes_two_syncs_in_a_row() {
         "2 syncs",
         "2 -> 1: messages [1], acks [0]",
         "2 -> 3: messages [1], acks []",
-        "3 syncs",
         "1 syncs",
         "1 replies",
     ];
