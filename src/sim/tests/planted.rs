@@ -6,8 +6,9 @@ use crate::{
     sim::{Model, Property},
 };
 
-/// A tenth of what the quick share gives each model.
-const RUNS: u64 = 600;
+/// What the quick share gives each model. A missing relay shows only when a lasting cut keeps a
+/// member from everyone who decided, which few runs bring about.
+const RUNS: u64 = 6000;
 
 fn assert_caught(fault: Fault, model: Model, property: Property, detail: &str) {
     let caught = (0..RUNS).find_map(|seed| {
