@@ -1,8 +1,8 @@
 //! What a member tells its driver, its clients and its operators.
 
-use super::Member;
+use super::{Member, Urgency};
 use crate::{
-    ArchiveError, MemberId, MemberSet, Name, Outcome, Rejection, RequestId, Standing,
+    ArchiveError, MemberId, MemberSet, Name, Outcome, Pacing, Rejection, RequestId, Standing,
     algorithm::StepFailure,
 };
 
@@ -187,6 +187,20 @@ impl Member {
         self.log.tip()
     }
 
+    /// Whether the member has no step to take, nothing to write and no reason to halt.
+    pub fn is_idle(&self) -> bool {
+        let has_nothing_to_write = self.urgency == Urgency::Never && self.writing.is_none();
+        has_nothing_to_write
+            && self.instances.len() == 0
+            && self.halt.is_none()
+            && self.config.pacing == Pacing::Eager
+    }
+
+    /// How many log entries `peer` has not confirmed. At 0, its frames need no read of the log.
+    pub fn lag(&self, peer: MemberId) -> u64 {
+        self.durable.log_head - self.links[peer.index()].stream.confirmed.unwrap_or(0)
+    }
+
     /// Whom the member suspects.
     pub fn suspects(&self) -> MemberSet {
         self.detector.suspects()
@@ -210,7 +224,7 @@ impl Member {
                 suspects: link.suspects,
                 open_instances: link.open_instances,
                 window_ticks: self.detector.window_ticks(id),
-                lag: self.durable.log_head - link.stream.confirmed.unwrap_or(0),
+                lag: self.lag(id),
                 buffered_messages: instances()
                     .map(|instance| instance.channel(id).buffered_count())
                     .sum(),

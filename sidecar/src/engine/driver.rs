@@ -9,7 +9,7 @@ use bytes::Bytes;
 use prometheus::local::LocalHistogram;
 use tokio::sync::mpsc;
 use yolmt_core::{
-    Config, Fact, Member, NotReady, Notice, Standing, Synced, Write,
+    Config, Fact, Member, MemberId, NotReady, Notice, Standing, Synced, Write,
     algorithm::{Description, StepFailure},
 };
 
@@ -62,6 +62,23 @@ fn take_turns(shared: &Shared) -> Result<(), EngineError> {
             None => {}
         }
     }
+}
+
+/// Takes an idle member's tick on the calling thread, which spares it two thread switches. Such a
+/// tick only trades heartbeats, and never calls RocksDB. Returns whether the member was idle.
+pub(super) fn tick_if_idle(shared: &Shared) -> bool {
+    let Some(mut guard) = shared.driver.try_lock() else { return false };
+    let Some(driver) = guard.as_mut().filter(|driver| driver.is_idle(shared)) else { return false };
+    let Some(events) = shared.inbox.take_if_calm() else { return false };
+    events.into_iter().for_each(|event| driver.handle_event(shared, event));
+    driver.member.handle_tick();
+    if driver.is_idle(shared) {
+        driver.send(shared);
+        driver.report(shared);
+    } else {
+        shared.inbox.call_driver();
+    }
+    true
 }
 
 struct Turn {
@@ -157,6 +174,14 @@ impl Driver {
             self.calls.clear();
         }
         Ok(Turn { write, is_last: taken.closed })
+    }
+
+    fn is_idle(&self, shared: &Shared) -> bool {
+        let is_linked = |peer: MemberId| {
+            self.links[peer.index()].as_ref().is_some_and(|link| !link.is_closed())
+        };
+        self.member.is_idle()
+            && shared.config.peers().all(|peer| self.member.lag(peer) == 0 || !is_linked(peer))
     }
 
     fn handle_event(&mut self, shared: &Shared, event: Event) {

@@ -108,6 +108,17 @@ impl Inbox {
         self.wake(&state);
     }
 
+    /// Has a driver thread take a turn, though no event may be queued.
+    pub(super) fn call_driver(&self) {
+        self.urge(&mut self.state.lock());
+    }
+
+    /// Takes the queued events, if all of them were content to wait for a tick.
+    pub(super) fn take_if_calm(&self) -> Option<Vec<Event>> {
+        let mut state = self.state.lock();
+        (!state.urgent && !state.closed).then(|| std::mem::take(&mut state.events))
+    }
+
     fn urge(&self, state: &mut State) {
         if !std::mem::replace(&mut state.urgent, true) {
             self.became_urgent.notify_one();

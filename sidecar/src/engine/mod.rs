@@ -360,6 +360,8 @@ async fn tick(shared: Arc<Shared>) {
     interval.set_missed_tick_behavior(MissedTickBehavior::Skip);
     loop {
         interval.tick().await;
-        shared.inbox.tick();
+        if !driver::tick_if_idle(&shared) {
+            shared.inbox.tick();
+        }
     }
 }
