@@ -23,13 +23,17 @@ lint: setup-test
 	scripts/buf.sh lint proto
 	scripts/python.sh lint
 
-test-deploy: setup-test
+test-deploy:
+	@scripts/setup.sh deploy
+	$(CARGO) build --locked --workspace
+	YOLMT_ROOT_TESTS=1 $(CARGO) test --locked --workspace --test networks loss
 	deploy/test/run.sh
 
 soak: setup-test
 	YOLMT_SOAK=1 $(CARGO) test --locked --release --workspace -- --nocapture --test-threads 1
 
-bench: setup-test
+bench:
+	@scripts/setup.sh bench
 	$(CARGO) build --locked --release --package yolmt
 	$(CARGO) build --locked --release --package yolmt-compare
 	scripts/bench.sh $(ARGS)

@@ -1,12 +1,14 @@
 #!/usr/bin/env bash
-# Installs the Debian or Ubuntu packages that building, or testing, needs and that are missing.
+# Installs the Debian or Ubuntu packages that a task needs and that are missing.
 set -euo pipefail
 
 packages=(g++ libclang-dev librocksdb-dev pkg-config)
 case ${1:-} in
 build) ;;
-test) packages+=(openssl python3 python3-venv) ;;
-*) echo "usage: $0 build | test" >&2; exit 2 ;;
+test) packages+=(bsdutils curl openssl python3 python3-venv) ;;
+deploy) packages+=(iproute2 nftables python3 python3-venv) ;;
+bench) packages+=(python3 python3-venv strace) ;;
+*) echo "usage: $0 build | test | deploy | bench" >&2; exit 2 ;;
 esac
 
 command -v cargo >/dev/null || { echo "setup: Rust is missing; install it with rustup" >&2; exit 1; }
