@@ -5,7 +5,7 @@ set -euo pipefail
 packages=(g++ libclang-dev librocksdb-dev pkg-config)
 case ${1:-} in
 build) ;;
-test) packages+=(bsdutils curl openssl python3 python3-venv) ;;
+test) packages+=(bsdutils openssl python3 python3-venv) ;;
 deploy) packages+=(iproute2 nftables python3 python3-venv) ;;
 bench) packages+=(python3 python3-venv strace) ;;
 *) echo "usage: $0 build | test | deploy | bench" >&2; exit 2 ;;

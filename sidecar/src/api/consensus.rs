@@ -94,7 +94,9 @@ impl Handlers {
                 self.retire(decode(message)?).await?;
                 wire::encode(&RetirePrefixResponse {}, account, ())
             }
-            Method::GetStatus => wire::encode(&self.engine.status(), account, ()),
+            Method::GetStatus => {
+                wire::encode(&self.engine.status().await.map_err(status::of)?, account, ())
+            }
             // The rare calls are boxed, so that their large futures do not weigh on every call.
             Method::ListDecisions => {
                 Box::pin(self.archive.list_decisions(decode(message)?, account)).await

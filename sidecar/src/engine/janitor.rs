@@ -1,51 +1,54 @@
 //! Background work on the data directory: scrubbing, indexing, sweeping and the quota.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use parking_lot::{Condvar, Mutex};
 use yolmt_core::{Name, Retired};
 
 use super::{EngineError, Event, Shared};
-use crate::storage::{StorageError, Sweeper};
 
 /// A directory up to this size is checked before the member starts, a larger one while it runs.
 const SMALL_BYTES: u64 = 64 << 20;
 
-/// How often the directory is measured.
-const MEASURE_INTERVAL: Duration = Duration::from_millis(250);
-
-/// How often the index is asked whether it has work.
-const INDEX_INTERVAL: Duration = Duration::from_millis(200);
+/// How often the directory is measured, and the index is asked whether it has work.
+const INTERVAL: Duration = Duration::from_millis(200);
 
 /// New proposals are refused from this share of the quota, which leaves room for the instances
 /// that are open and for the sweep that frees space.
 const FULL_PERCENT: u64 = 90;
 
-/// The janitor's queue.
+/// The sweeper's queue.
 #[derive(Default)]
 pub(super) struct Chores {
-    unswept: Mutex<Retired>,
+    /// The prefixes to sweep, if there is a reason to wake.
+    due: Mutex<Option<Retired>>,
     changed: Condvar,
+    is_full: AtomicBool,
 }
 
 impl Chores {
     pub fn sweep(&self, prefixes: Vec<Name>) {
         for prefix in prefixes {
-            self.unswept.lock().insert(prefix, 0);
-            self.wake();
+            self.due.lock().get_or_insert_default().insert(prefix, 0);
+            self.changed.notify_one();
         }
     }
 
     pub fn wake(&self) {
+        self.due.lock().get_or_insert_default();
         self.changed.notify_one();
     }
 
     fn take(&self) -> Retired {
-        let mut unswept = self.unswept.lock();
-        if unswept.prefixes().len() == 0 {
-            self.changed.wait_for(&mut unswept, MEASURE_INTERVAL);
-        }
-        std::mem::take(&mut unswept)
+        let mut due = self.due.lock();
+        self.changed.wait_while(&mut due, |due| due.is_none());
+        due.take().unwrap_or_default()
     }
 }
 
@@ -63,67 +66,56 @@ fn scrub(shared: &Shared) -> Result<(), EngineError> {
     shared.store.scrub(keep_going).map_err(|cause| shared.config.storage_error(cause))
 }
 
-/// The thread that tends the index. It has its own, since a sweep can take minutes.
-pub(super) fn index(shared: &Shared) -> Result<(), EngineError> {
+/// The thread that tends the index and watches the quota. Neither can wait for a sweep, which can
+/// take minutes.
+pub(super) fn tend(shared: &Shared) -> Result<(), EngineError> {
     while !shared.stopping.is_cancelled() {
+        check_quota(shared);
         if !shared.store.tend_index().map_err(|cause| shared.config.storage_error(cause))? {
-            std::thread::sleep(INDEX_INTERVAL);
+            std::thread::sleep(INTERVAL);
         }
     }
     Ok(())
 }
 
-/// The janitor's thread.
-pub(super) fn run(shared: &Shared) -> Result<(), EngineError> {
-    let mut janitor = Janitor { shared, sweeper: shared.store.sweeper(), is_full: false };
-    janitor.work().map_err(|cause| shared.config.storage_error(cause))
-}
-
-struct Janitor<'a> {
-    shared: &'a Shared,
-    sweeper: Sweeper,
-    is_full: bool,
-}
-
-impl Janitor<'_> {
-    fn work(&mut self) -> Result<(), StorageError> {
-        let keep_going = || !self.shared.stopping.is_cancelled();
-        while keep_going() {
-            self.check_quota()?;
-            for prefix in self.shared.chores.take().prefixes() {
-                self.sweeper.sweep(prefix, keep_going)?;
-            }
-            if keep_going() {
-                self.sweeper.compact(self.is_full)?;
-            }
+/// The thread that frees the space of retired decisions.
+pub(super) fn sweep(shared: &Shared) -> Result<(), EngineError> {
+    let (mut sweeper, keep_going) = (shared.store.sweeper(), || !shared.stopping.is_cancelled());
+    while keep_going() {
+        for prefix in shared.chores.take().prefixes() {
+            sweeper
+                .sweep(prefix, keep_going)
+                .map_err(|cause| shared.config.storage_error(cause))?;
         }
-        Ok(())
+        if keep_going() {
+            sweeper.compact(shared.chores.is_full.load(Relaxed));
+        }
     }
+    Ok(())
+}
 
-    fn check_quota(&mut self) -> Result<(), StorageError> {
-        let quota_bytes = self.shared.config.quota_bytes;
-        let measure = || {
-            let size_bytes = self.shared.store.size_bytes();
-            self.shared.metrics.database_size.set(size_bytes as i64);
-            size_bytes >= quota_bytes / 100 * FULL_PERCENT
-        };
-        let mut is_full = measure();
-        if is_full && !self.is_full {
-            // Much of it may be write-ahead log.
-            self.sweeper.flush()?;
-            is_full = measure();
-        }
-        if std::mem::replace(&mut self.is_full, is_full) != is_full {
-            self.shared.inbox.push(Event::StorageFull(is_full));
-            if is_full {
-                tracing::warn!(
-                    quota_bytes,
-                    "the database is near its quota; refusing new proposals"
-                );
-            } else {
-                tracing::info!("the database is under its quota again");
-            }
-        }
-        Ok(())
+fn check_quota(shared: &Shared) {
+    let quota_bytes = shared.config.quota_bytes;
+    let measure = || {
+        let size_bytes = shared.store.size_bytes();
+        shared.metrics.database_size.set(size_bytes as i64);
+        size_bytes >= quota_bytes / 100 * FULL_PERCENT
+    };
+    let (was_full, mut is_full) = (shared.chores.is_full.load(Relaxed), measure());
+    if is_full && !was_full {
+        // Much of it may be write-ahead log.
+        shared.store.flush();
+        is_full = measure();
+    }
+    if is_full == was_full {
+        return;
+    }
+    shared.chores.is_full.store(is_full, Relaxed);
+    shared.inbox.push(Event::StorageFull(is_full));
+    if is_full {
+        shared.chores.wake();
+        tracing::warn!(quota_bytes, "the database is near its quota; refusing new proposals");
+    } else {
+        tracing::info!("the database is under its quota again");
     }
 }

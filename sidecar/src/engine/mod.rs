@@ -122,6 +122,7 @@ pub(crate) struct Shared {
     driver: Mutex<Option<Driver>>,
     /// Served while a read that hangs keeps the driver busy.
     last_status: Mutex<Option<Status>>,
+    status_turn: Arc<tokio::sync::Mutex<()>>,
     chores: Chores,
     threads: TaskTracker,
     last_call: AtomicU64,
@@ -200,6 +201,7 @@ impl Engine {
             store,
             driver: Mutex::new(None),
             last_status: Mutex::new(None),
+            status_turn: Arc::default(),
             chores: Chores::default(),
             threads: TaskTracker::new(),
             last_call: AtomicU64::new(0),
@@ -256,8 +258,13 @@ impl Engine {
     }
 
     /// This member, and what it knows of the others.
-    pub fn status(&self) -> GetStatusResponse {
-        report::status(&self.0)
+    pub async fn status(&self) -> Result<GetStatusResponse, CallError> {
+        // It waits for the driver and walks the open instances, so callers take turns off the
+        // async threads.
+        let (turn, shared) =
+            (Arc::clone(&self.0.status_turn).lock_owned().await, Arc::clone(&self.0));
+        let reported = tokio::task::spawn_blocking(move || (report::status(&shared), turn).0);
+        reported.await.map_err(|_| CallError::STOPPING)
     }
 
     /// Whether the member is ready, or why it is not.
@@ -337,8 +344,8 @@ fn run_member(
     // While one driver thread syncs, the other computes the next step.
     shared.spawn("yolmt-driver", driver::run)?;
     shared.spawn("yolmt-driver", driver::run)?;
-    shared.spawn("yolmt-janitor", janitor::run)?;
-    shared.spawn("yolmt-index", janitor::index)?;
+    shared.spawn("yolmt-sweep", janitor::sweep)?;
+    shared.spawn("yolmt-tend", janitor::tend)?;
     let until_stopped = || shared.stopping.clone();
     tokio::spawn(until_stopped().run_until_cancelled_owned(tick(Arc::clone(shared))));
     let waking = Arc::clone(shared);

@@ -2,7 +2,7 @@
 //!
 //! The log is the truth, and the index follows it. The newest names wait in memory and reach the
 //! `names` family in sorted runs, which cost RocksDB a fraction of random insertions. A restart
-//! reads them from the log again, so none of these writes is synced.
+//! reads those that had not from the log again.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -29,9 +29,6 @@ const NAME_OVERHEAD_BYTES: usize = 72;
 
 /// A run is written in pieces, so that no synced write waits long behind it.
 const PIECE_NAMES: usize = 512;
-
-/// A run of this many names gets a table of its own, so that the next finds the memtable empty.
-const TABLE_NAMES: usize = 4096;
 
 /// How many names one step of building the filter reads.
 const BUILD_STEP_NAMES: usize = 16_384;
@@ -202,12 +199,9 @@ impl Database {
         }
         let mut batch = WriteBatch::default();
         batch.put(INDEXED_KEY, codec::encode(&run.through));
-        self.write_unsynced(batch)?;
+        self.write_mark(batch)?;
         self.index.memory.write().writing = Arc::default();
         upkeep.names_since_build += sorted.len();
-        if sorted.len() >= TABLE_NAMES {
-            self.db.flush_cf(names)?;
-        }
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 //!
 //! | column family | key | value |
 //! | --- | --- | --- |
-//! | `default` | `format`, `charter`, `algorithm`, `ledger`, `indexed`, `condemned` | one record each |
+//! | `default` | `format`, `charter`, `algorithm`, `ledger`, `indexed`, `condemned`, `write/…` | one record each |
 //! | `open` | a chunk's number, big-endian | states, buffers and acknowledgements: see [`journal`] |
 //! | `log` | the last position of a chunk, big-endian | the chunk's decisions and retirements |
 //! | `names` | instance name | where in the log its decision is: see [`index`] |
@@ -21,6 +21,7 @@ mod reader;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod trail;
 
 use std::{
     fs,
@@ -32,14 +33,16 @@ pub use charter::Charter;
 pub use error::StorageError;
 use parking_lot::{Mutex, RwLock};
 pub use reader::{Page, Reader, Stored};
-use rocksdb::{ColumnFamily, DB, IteratorMode, ReadOptions, WriteBatch, WriteOptions};
+use rocksdb::{
+    ColumnFamily, CompactOptions, DB, IteratorMode, ReadOptions, WriteBatch, WriteOptions,
+};
 pub use sweep::Sweeper;
 use yolmt_core::{
     Batch, Fact, Ledger, LogEntry, Name, Recovered, Retired,
     codec::{self, FORMAT_VERSION},
 };
 
-use self::{index::Index, journal::Journal};
+use self::{index::Index, journal::Journal, trail::Trail};
 
 const OPEN: &str = "open";
 const LOG: &str = "log";
@@ -64,6 +67,7 @@ struct Database {
     /// The retirements that are on disk.
     retired: RwLock<Retired>,
     index: Index,
+    trail: Trail,
     journal: Mutex<Journal>,
 }
 
@@ -83,6 +87,7 @@ impl Database {
         }
         let database = Self {
             path: path.into(),
+            trail: Trail::check(&db)?,
             db,
             read_options: ReadOptions::default(),
             retired: RwLock::default(),
@@ -110,7 +115,22 @@ impl Database {
         self.db.write_opt(batch, &options).map_err(StorageError::write_failed)
     }
 
-    /// For what a restart can work out again. Such writes survive a crash in order, or not at all.
+    /// Stores a mark that says that the unsynced writes before it are done. They are synced first,
+    /// since a power cut can keep the start of one log file and lose the end of the one before.
+    fn write_mark(&self, mark: WriteBatch) -> Result<(), StorageError> {
+        self.db.flush_wal(true).map_err(StorageError::write_failed)?;
+        self.write_unsynced(mark)
+    }
+
+    /// Moves all memtables into tables at once, which frees the write-ahead log. The bindings can
+    /// only flush one family, but a compaction flushes all. A failure shows in the next write.
+    fn flush(&self) {
+        let mut options = CompactOptions::default();
+        options.set_exclusive_manual_compaction(false);
+        self.db.compact_range_opt(None::<&[u8]>, None::<&[u8]>, &options);
+    }
+
+    /// For what a restart can work out again.
     fn write_unsynced(&self, batch: WriteBatch) -> Result<(), StorageError> {
         self.db.write(batch).map_err(StorageError::write_failed)
     }
@@ -185,6 +205,7 @@ impl Store {
         let (mut out, mut buffer) = (WriteBatch::default(), Vec::with_capacity(4096));
         database.write_run_if_overdue()?;
         out.put(LEDGER_KEY, encoded(&batch.ledger, &mut buffer));
+        database.trail.extend(&mut out);
         database.journal.lock().update(batch, database, &mut out);
         let mut chunk_bytes = 0;
         let ends_chunk = |entry: &LogEntry| {
@@ -242,6 +263,11 @@ impl Store {
             cursor.status()?;
         }
         Ok(())
+    }
+
+    /// Frees the write-ahead log.
+    pub fn flush(&self) {
+        self.0.flush();
     }
 
     /// The size of the directory's files.

@@ -28,6 +28,8 @@ pub(super) fn open(path: &Path, access: Access) -> Result<DB, StorageError> {
     options.create_missing_column_families(true);
     // The default silently drops all that follows a corrupt log record.
     options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+    // Otherwise old log files linger for the families that fill slowly. See `trail`.
+    options.set_atomic_flush(true);
     options.set_max_total_wal_size(64 * MIB as u64);
     options.set_max_open_files(512);
     options.set_max_manifest_file_size(4 * MIB);
@@ -88,11 +90,7 @@ fn family(name: &str, caches: &Caches) -> Options {
     let mut options = Options::default();
     options.set_compression_type(DBCompressionType::None);
     options.set_level_compaction_dynamic_level_bytes(name != NAMES);
-    options.set_write_buffer_size(match name {
-        NAMES | LOG => 8 * MIB,
-        OPEN => 2 * MIB,
-        _ => MIB,
-    });
+    options.set_write_buffer_size(if [NAMES, LOG, OPEN].contains(&name) { 8 * MIB } else { MIB });
     if name == NAMES {
         // Few look-ups get past the filter in memory, so runs may pile up before they are merged.
         options.set_compaction_style(DBCompactionStyle::Universal);

@@ -1,7 +1,6 @@
 //! Frees the space of retired decisions, a bounded piece at a time.
 //!
-//! Nothing here is synced. A prefix is marked as swept after its last piece, so what a crash
-//! undoes is done again.
+//! A prefix is marked as swept after its last piece, so what a crash undoes is done again.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -9,8 +8,8 @@ use rocksdb::{BottommostLevelCompaction, CompactOptions, WriteBatch};
 use yolmt_core::{Fact, LogEntry, Name, codec};
 
 use super::{
-    Database, FAMILIES, LOG, NAMES, RETIRED, SWEPT, StorageError, UNSWEPT, index::Location,
-    name_from_key, options,
+    Database, LOG, NAMES, RETIRED, SWEPT, StorageError, UNSWEPT, index::Location, name_from_key,
+    options,
 };
 
 /// The most names that one piece deletes.
@@ -18,6 +17,9 @@ const PIECE_NAMES: usize = 4096;
 
 /// The most chunks that one piece rewrites or deletes.
 const PIECE_CHUNKS: usize = 128;
+
+/// Rewritten chunks go out whenever they pass this size, so no synced write waits long behind them.
+const WRITE_BYTES: usize = 1 << 20;
 
 /// Compaction rewrites what is left, so it waits until this share of the directory is garbage.
 const GARBAGE_DIVISOR: u64 = 10;
@@ -31,11 +33,14 @@ pub struct Sweeper {
     garbage_bytes: u64,
     /// The first and last chunk that hold garbage.
     garbage_chunks: Option<([u8; 8], [u8; 8])>,
+    /// Whether an earlier run may have swept without compacting.
+    may_inherit_garbage: bool,
 }
 
 impl Sweeper {
     pub(super) fn new(database: Arc<Database>) -> Self {
-        Self { database, garbage_bytes: 0, garbage_chunks: None }
+        let may_inherit_garbage = database.retired.read().prefixes().len() > 0;
+        Self { database, garbage_bytes: 0, garbage_chunks: None, may_inherit_garbage }
     }
 
     /// The retired prefixes whose decisions may still be there.
@@ -71,9 +76,15 @@ impl Sweeper {
                 batch.delete_cf(database.family(NAMES), name);
                 cursor.next();
             }
+            // The names go last, since they are how a later sweep would find these chunks.
+            let mut rewritten = WriteBatch::default();
             for key in chunks {
-                self.sweep_chunk(key, prefix, &mut batch)?;
+                self.sweep_chunk(key, prefix, &mut rewritten)?;
+                if rewritten.size_in_bytes() >= WRITE_BYTES {
+                    database.write_unsynced(std::mem::take(&mut rewritten))?;
+                }
             }
+            database.write_unsynced(rewritten)?;
             database.write_unsynced(batch)?;
         }
         cursor.status()?;
@@ -83,7 +94,7 @@ impl Sweeper {
         {
             let mut batch = WriteBatch::default();
             batch.put_cf(database.family(RETIRED), prefix.as_bytes(), SWEPT);
-            database.write_unsynced(batch)?;
+            database.write_mark(batch)?;
         }
         Ok(())
     }
@@ -120,15 +131,18 @@ impl Sweeper {
 
     /// Hands the space of swept decisions back to the file system, if there is enough of it to be
     /// worth the work, or if space is `scarce`.
-    pub fn compact(&mut self, scarce: bool) -> Result<(), StorageError> {
+    pub fn compact(&mut self, scarce: bool) {
+        if scarce && std::mem::take(&mut self.may_inherit_garbage) {
+            self.garbage_chunks = Some(([0; 8], [0xff; 8]));
+        }
         let is_worth_it = || {
             self.garbage_bytes
                 >= MIN_GARBAGE_BYTES.max(self.database.size_bytes() / GARBAGE_DIVISOR)
         };
         let Some((first, last)) = self.garbage_chunks.filter(|_| scarce || is_worth_it()) else {
-            return Ok(());
+            return;
         };
-        self.flush()?;
+        self.database.flush();
         let mut options = CompactOptions::default();
         options.set_exclusive_manual_compaction(false);
         options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
@@ -141,13 +155,5 @@ impl Sweeper {
             &options,
         );
         (self.garbage_bytes, self.garbage_chunks) = (0, None);
-        Ok(())
-    }
-
-    /// Moves all memtables into tables, which frees the write-ahead log.
-    pub fn flush(&self) -> Result<(), StorageError> {
-        FAMILIES
-            .iter()
-            .try_for_each(|family| Ok(self.database.db.flush_cf(self.database.family(family))?))
     }
 }

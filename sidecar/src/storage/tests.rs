@@ -43,7 +43,7 @@ fn sweep_all(store: &Store) {
         sweeper.sweep(&prefix, || true).unwrap();
     }
     assert_eq!(sweeper.unswept().unwrap(), []);
-    sweeper.compact(true).unwrap();
+    sweeper.compact(true);
 }
 
 /// A name, and whether to open it (0), retire it (1) or decide it with a value of that length.
@@ -259,4 +259,74 @@ fn no_name_is_ever_missed_while_runs_are_written_and_the_filter_is_built() {
         assert_eq!(Archive::decision(&reader, &nth(stored)), Ok(None));
         assert!(store.0.unindexed(|_| true).len() < 40_000);
     }
+}
+
+fn decide(store: &Store, text: &str, value: Vec<u8>) {
+    let mut batch = empty_batch(store);
+    append(&mut batch, Fact::Decision { name: name(text), value: value.into() });
+    store.write(&batch).unwrap();
+}
+
+fn log_files(directory: &TempDir) -> Vec<PathBuf> {
+    let paths = fs::read_dir(directory).unwrap().map(|file| file.unwrap().path());
+    let mut logs: Vec<_> =
+        paths.filter(|path| path.extension().is_some_and(|end| end == "log")).collect();
+    logs.sort();
+    logs
+}
+
+#[test]
+fn a_cut_in_an_older_log_file_is_refused() {
+    let directory = TempDir::new().unwrap();
+    let store = Store::open(directory.path(), &charter()).unwrap();
+    decide(&store, "first", vec![1; 100]);
+    store.0.write_run().unwrap();
+    decide(&store, "lost", vec![2; 100]);
+    // This leaves two log files, as a crash during a flush does.
+    store.0.db.flush_cf(store.0.family(NAMES)).unwrap();
+    decide(&store, "last", vec![3; 100]);
+    drop(store);
+    let [older, _] = &log_files(&directory)[..] else { panic!("there are not two log files") };
+    let older = fs::OpenOptions::new().write(true).open(older).unwrap();
+    older.set_len(older.metadata().unwrap().len() - 10).unwrap();
+    let error = Store::open(directory.path(), &charter()).err().unwrap().to_string();
+    assert!(error.contains("writes are missing"), "{error}");
+}
+
+#[test]
+fn a_flush_leaves_one_empty_log_file() {
+    let directory = TempDir::new().unwrap();
+    let store = Store::open(directory.path(), &charter()).unwrap();
+    decide(&store, "x", vec![1; 100]);
+    store.0.write_run().unwrap();
+    store.flush();
+    let sizes = || {
+        log_files(&directory)
+            .iter()
+            .filter_map(|file| Some(file.metadata().ok()?.len()))
+            .sum::<u64>()
+    };
+    let deadline = std::time::Instant::now() + std::time::Duration::from_secs(30);
+    while sizes() > 0 {
+        assert!(std::time::Instant::now() < deadline, "the old log file stays");
+        std::thread::yield_now();
+    }
+}
+
+#[test]
+fn space_that_an_earlier_run_swept_is_freed_when_it_is_scarce() {
+    let directory = TempDir::new().unwrap();
+    let store = Store::open(directory.path(), &charter()).unwrap();
+    (0..4).for_each(|index| decide(&store, &format!("old/{index}"), vec![7; 1 << 20]));
+    store.flush();
+    let mut batch = empty_batch(&store);
+    append(&mut batch, Fact::Retirement(name("old/")));
+    store.write(&batch).unwrap();
+    store.sweeper().sweep(&name("old/"), || true).unwrap();
+    drop(store);
+
+    let store = Store::open(directory.path(), &charter()).unwrap();
+    assert!(store.size_bytes() > 4 << 20);
+    store.sweeper().compact(true);
+    assert!(store.size_bytes() < 1 << 20, "{} bytes are left", store.size_bytes());
 }
