@@ -142,7 +142,8 @@ async fn list_and_watch_print_every_decision_under_a_prefix() {
     member.wait_ready().await;
     member.propose("c/new", "2").await;
     wait_output(&first, "c/new\t2\n").await;
-    first.signal(Signal::SIGINT);
+    // Not SIGINT: a shell that runs the tests in the background has its children ignore that.
+    first.signal(Signal::SIGTERM);
     first.wait_exit().await;
     assert_eq!(first.stdout(), "c/old\t1\nc/new\t2\n");
 
