@@ -146,6 +146,16 @@ pub struct Finding {
     pub started: bool,
 }
 
+impl Body {
+    /// The instances and prefixes that the body is about.
+    pub fn names(&self) -> impl Iterator<Item = &Name> {
+        let facts = self.span.iter().flat_map(|span| &span.facts).chain(&self.answers);
+        let of_facts = facts.map(|(Fact::Decision { name, .. } | Fact::Retirement(name))| name);
+        let of_parcels = self.parcels.iter().map(|parcel| &parcel.name);
+        of_facts.chain(of_parcels).chain(self.questions.iter().map(|question| &question.name))
+    }
+}
+
 impl Parcel {
     /// The sender's input, if the parcel carries it.
     pub fn input(&self) -> Option<Bytes> {

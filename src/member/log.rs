@@ -34,6 +34,10 @@ impl Log {
         position
     }
 
+    pub fn holds(&self, name: &Name) -> bool {
+        self.positions.contains_key(name)
+    }
+
     pub fn decision_mut(&mut self, name: &Name) -> Option<&mut LogEntry> {
         let position = *self.positions.get(name)?;
         self.entries.get_mut((position - self.base - 1) as usize)

@@ -2,7 +2,7 @@
 
 use super::{Member, Urgency};
 use crate::{
-    ArchiveError, MemberId, MemberSet, Name, Outcome, Pacing, Rejection, RequestId, Standing,
+    ArchiveError, MemberId, MemberSet, Name, Outcome, Rejection, RequestId, Standing,
     algorithm::StepFailure,
 };
 
@@ -187,18 +187,25 @@ impl Member {
         self.log.tip()
     }
 
-    /// Whether the member has no step to take, nothing to write and no reason to halt.
-    pub fn is_idle(&self) -> bool {
-        let has_nothing_to_write = self.urgency == Urgency::Never && self.writing.is_none();
-        has_nothing_to_write
-            && self.instances.len() == 0
-            && self.halt.is_none()
-            && self.config.pacing == Pacing::Eager
+    /// How many instances are open.
+    pub fn open_count(&self) -> usize {
+        self.instances.len()
     }
 
-    /// How many log entries `peer` has not confirmed. At 0, its frames need no read of the log.
-    pub fn lag(&self, peer: MemberId) -> u64 {
-        self.durable.log_head - self.links[peer.index()].stream.confirmed.unwrap_or(0)
+    /// Whether [`poll_write`](Self::poll_write) may have a write.
+    pub fn may_write(&self) -> bool {
+        self.writing.is_none() && (self.urgency == Urgency::Now || self.dirty.len() > 0)
+    }
+
+    /// Whether an event about `name` is sure to need no [`Archive::decision`](crate::Archive).
+    pub fn remembers(&self, name: &Name) -> bool {
+        self.instances.find(name).is_some() || self.log.holds(name)
+    }
+
+    /// Whether the frames for `peer` are sure to need no [`Archive::log`](crate::Archive), until it
+    /// connects anew.
+    pub fn remembers_log_for(&self, peer: MemberId) -> bool {
+        self.log.after(self.links[peer.index()].stream.confirmed.unwrap_or(0)).is_some()
     }
 
     /// Whom the member suspects.
@@ -224,7 +231,7 @@ impl Member {
                 suspects: link.suspects,
                 open_instances: link.open_instances,
                 window_ticks: self.detector.window_ticks(id),
-                lag: self.lag(id),
+                lag: self.durable.log_head - link.stream.confirmed.unwrap_or(0),
                 buffered_messages: instances()
                     .map(|instance| instance.channel(id).buffered_count())
                     .sum(),

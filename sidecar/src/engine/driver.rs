@@ -9,7 +9,7 @@ use bytes::Bytes;
 use prometheus::local::LocalHistogram;
 use tokio::sync::mpsc;
 use yolmt_core::{
-    Config, Fact, Member, MemberId, NotReady, Notice, Standing, Synced, Write,
+    Config, Fact, Member, MemberId, Name, NotReady, Notice, Pacing, Standing, Synced, Write,
     algorithm::{Description, StepFailure},
 };
 
@@ -17,6 +17,7 @@ use super::{
     EngineError, Event, Shared,
     algorithm::Stepper,
     calls::{CallError, Calls},
+    inbox::LIGHT_COUNT,
 };
 use crate::storage::StorageError;
 
@@ -64,21 +65,15 @@ fn take_turns(shared: &Shared) -> Result<(), EngineError> {
     }
 }
 
-/// Takes an idle member's tick on the calling thread, which spares it two thread switches. Such a
-/// tick only trades heartbeats, and never calls RocksDB. Returns whether the member was idle.
-pub(super) fn tick_if_idle(shared: &Shared) -> bool {
-    let Some(mut guard) = shared.driver.try_lock() else { return false };
-    let Some(driver) = guard.as_mut().filter(|driver| driver.is_idle(shared)) else { return false };
-    let Some(events) = shared.inbox.take_if_calm() else { return false };
-    events.into_iter().for_each(|event| driver.handle_event(shared, event));
-    driver.member.handle_tick();
-    if driver.is_idle(shared) {
-        driver.send(shared);
-        driver.report(shared);
-    } else {
-        shared.inbox.call_driver();
+/// Takes a turn on the calling async thread, if it is short and needs nothing of RocksDB. That
+/// spares a lightly loaded member two thread switches. Whatever is left goes to a driver thread.
+pub(super) fn attend(shared: &Shared) {
+    if let Some(mut guard) = shared.driver.try_lock()
+        && let Some(driver) = guard.as_mut()
+    {
+        driver.take_light_turn(shared);
     }
-    true
+    shared.inbox.wake_driver();
 }
 
 struct Turn {
@@ -176,12 +171,34 @@ impl Driver {
         Ok(Turn { write, is_last: taken.closed })
     }
 
-    fn is_idle(&self, shared: &Shared) -> bool {
+    fn take_light_turn(&mut self, shared: &Shared) {
         let is_linked = |peer: MemberId| {
             self.links[peer.index()].as_ref().is_some_and(|link| !link.is_closed())
         };
-        self.member.is_idle()
-            && shared.config.peers().all(|peer| self.member.lag(peer) == 0 || !is_linked(peer))
+        let needs_log = |peer| is_linked(peer) && !self.member.remembers_log_for(peer);
+        let is_eager = shared.config.pacing == Pacing::Eager;
+        if !is_eager
+            || self.member.open_count() > LIGHT_COUNT
+            || shared.config.peers().any(needs_log)
+        {
+            return;
+        }
+        let is_at_hand = |name: &Name| self.member.remembers(name) || shared.reader.rules_out(name);
+        let is_light = |events: &[Event]| {
+            events.len() <= LIGHT_COUNT && events.iter().all(|event| event.is_light(is_at_hand))
+        };
+        let Some((events, tick)) = shared.inbox.take_if(is_light) else { return };
+        self.member.set_time(self.started.elapsed().as_micros() as u64);
+        events.into_iter().for_each(|event| self.handle_event(shared, event));
+        if tick {
+            self.member.handle_tick();
+        }
+        self.stepper.run(&mut self.member, &shared.metrics);
+        self.send(shared);
+        self.report(shared);
+        if self.member.may_write() || self.member.halted().is_some() {
+            shared.inbox.call_driver();
+        }
     }
 
     fn handle_event(&mut self, shared: &Shared, event: Event) {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc};
-use yolmt_core::{Frame, Identity, MemberId, Request, algorithm::StepResult};
+use yolmt_core::{Frame, Identity, MemberId, Name, Request, algorithm::StepResult};
 
 use super::calls::{CallError, Responder};
 
@@ -30,6 +30,31 @@ pub(crate) enum Event {
     Steps(Vec<StepResult>),
     AlgorithmAvailable(bool),
     StorageFull(bool),
+}
+
+/// A light turn has at most this many events, names in an event, and open instances.
+pub(super) const LIGHT_COUNT: usize = 8;
+
+impl Event {
+    /// Whether the event is small, and is only about names that need no read of the disk.
+    pub(super) fn is_light(&self, is_at_hand: impl Fn(&Name) -> bool) -> bool {
+        match self {
+            Self::Call(_, requests, _) => {
+                requests.len() <= LIGHT_COUNT && requests.iter().map(Request::name).all(is_at_hand)
+            }
+            Self::Frame(_, frame, _) => frame
+                .body
+                .names()
+                .enumerate()
+                .all(|(index, name)| index < LIGHT_COUNT && is_at_hand(name)),
+            Self::Connected { .. } => false,
+            Self::Cancel(_)
+            | Self::Disconnected(_)
+            | Self::Steps(_)
+            | Self::AlgorithmAvailable(_)
+            | Self::StorageFull(_) => true,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -105,18 +130,28 @@ impl Inbox {
     pub(super) fn tick(&self) {
         let mut state = self.state.lock();
         (state.tick, state.urgent) = (true, true);
-        self.wake(&state);
     }
 
-    /// Has a driver thread take a turn, though no event may be queued.
+    /// Asks for a driver thread's turn, though no event may be queued.
     pub(super) fn call_driver(&self) {
-        self.urge(&mut self.state.lock());
+        self.state.lock().urgent = true;
     }
 
-    /// Takes the queued events, if all of them were content to wait for a tick.
-    pub(super) fn take_if_calm(&self) -> Option<Vec<Event>> {
+    pub(super) fn wake_driver(&self) {
+        self.wake(&self.state.lock());
+    }
+
+    /// Takes the queued events and the tick, if the events pass `test`.
+    pub(super) fn take_if(
+        &self,
+        test: impl FnOnce(&[Event]) -> bool,
+    ) -> Option<(Vec<Event>, bool)> {
         let mut state = self.state.lock();
-        (!state.urgent && !state.closed).then(|| std::mem::take(&mut state.events))
+        if state.closed || !test(&state.events) {
+            return None;
+        }
+        (state.call_bytes, state.urgent) = (0, false);
+        Some((std::mem::take(&mut state.events), std::mem::take(&mut state.tick)))
     }
 
     fn urge(&self, state: &mut State) {
@@ -131,14 +166,11 @@ impl Inbox {
         }
     }
 
-    /// Wakes the driver only after the other ready tasks have run, so that one step takes in all
-    /// that has arrived.
-    pub(super) async fn wake_in_batches(&self) {
-        loop {
-            self.became_urgent.notified().await;
-            tokio::task::yield_now().await;
-            self.wake(&self.state.lock());
-        }
+    /// Resolves when there is work, but only after the other ready tasks have run, so that one
+    /// step takes in all that has arrived.
+    pub(super) async fn batch_arrived(&self) {
+        self.became_urgent.notified().await;
+        tokio::task::yield_now().await;
     }
 
     pub(super) fn close(&self) {

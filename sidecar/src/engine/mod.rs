@@ -348,17 +348,19 @@ fn run_member(
     shared.spawn("yolmt-tend", janitor::tend)?;
     let until_stopped = || shared.stopping.clone();
     tokio::spawn(until_stopped().run_until_cancelled_owned(tick(Arc::clone(shared))));
-    let waking = Arc::clone(shared);
-    tokio::spawn(
-        until_stopped()
-            .run_until_cancelled_owned(async move { waking.inbox.wake_in_batches().await }),
-    );
+    tokio::spawn(until_stopped().run_until_cancelled_owned(attend(Arc::clone(shared))));
     for peer in shared.config.peers() {
         let link = peer::keep_linked(Arc::clone(shared), peer, Arc::clone(&dialer));
         tokio::spawn(until_stopped().run_until_cancelled_owned(link));
     }
-    shared.inbox.tick();
     Ok(())
+}
+
+async fn attend(shared: Arc<Shared>) {
+    loop {
+        shared.inbox.batch_arrived().await;
+        driver::attend(&shared);
+    }
 }
 
 /// Ticks come from the runtime that reads the peers' frames, so when it is paused they are too.
@@ -367,8 +369,7 @@ async fn tick(shared: Arc<Shared>) {
     interval.set_missed_tick_behavior(MissedTickBehavior::Skip);
     loop {
         interval.tick().await;
-        if !driver::tick_if_idle(&shared) {
-            shared.inbox.tick();
-        }
+        shared.inbox.tick();
+        driver::attend(&shared);
     }
 }

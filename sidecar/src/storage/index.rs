@@ -140,6 +140,14 @@ impl Database {
         found.map(|location| Location::decode(&location)).transpose()
     }
 
+    /// Whether memory alone shows that `name` has no decision.
+    pub(super) fn rules_out(&self, name: &Name) -> bool {
+        let Memory { growing, writing, filter } = &*self.index.memory.read();
+        let is_waiting =
+            growing.locations.contains_key(name) || writing.locations.contains_key(name);
+        !is_waiting && filter.as_ref().is_some_and(|filter| !filter.may_hold(name.as_bytes()))
+    }
+
     /// The wanted names that may not be in `names` yet, in order. Take them before the iterator
     /// that they complete, or a run could move from one to the other unseen.
     pub(super) fn unindexed(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<(Name, Location)> {

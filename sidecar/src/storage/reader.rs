@@ -42,6 +42,11 @@ impl Reader {
         Ok(Self(Arc::new(database)))
     }
 
+    /// Whether `name` is sure to have no decision. This one never waits for the disk.
+    pub fn rules_out(&self, name: &Name) -> bool {
+        self.0.rules_out(name)
+    }
+
     /// The retired prefix that covers `name`.
     pub fn retired_prefix_of(&self, name: &str) -> Option<Name> {
         self.0.retired.read().covering(name).map(|(prefix, _)| prefix.clone())
