@@ -29,13 +29,13 @@ test-deploy:
 	YOLMT_ROOT_TESTS=1 $(CARGO) test --locked --workspace --test networks loss
 	deploy/test/run.sh
 
-soak: setup-test
-	YOLMT_SOAK=1 $(CARGO) test --locked --release --workspace -- --nocapture --test-threads 1
+soak: setup-test build
+	YOLMT_SOAK=1 YOLMT_BIN="$(CURDIR)/target/release/yolmt" \
+		$(CARGO) test --locked --workspace --no-fail-fast -- --nocapture --test-threads 1
 
 bench:
 	@scripts/setup.sh bench
-	$(CARGO) build --locked --release --package yolmt
-	$(CARGO) build --locked --release --package yolmt-compare
+	$(CARGO) build --locked --release --package yolmt --package yolmt-compare
 	scripts/bench.sh $(ARGS)
 
 package: build

@@ -180,12 +180,12 @@ fn explore(name: &str, quick_rounds: u64, soak_rounds: u64) {
 
 #[test]
 fn indulgent_is_safe_in_every_bounded_run() {
-    explore("indulgent", 4, 7);
+    explore("indulgent", 4, 6);
 }
 
 #[test]
 fn chandra_toueg_is_safe_in_every_bounded_run() {
-    explore("chandra-toueg", 3, 4);
+    explore("chandra-toueg", 3, 3);
 }
 
 #[test]

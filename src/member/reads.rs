@@ -165,7 +165,9 @@ impl Member {
         if !self.now.is_multiple_of(ASK_EVERY_TICKS) {
             return;
         }
-        let has_majority = self.has_majority();
+        // For an algorithm that tolerates few crashes, a bare majority is not enough.
+        let needed = (self.config.member_count - self.config.max_faulty) as usize;
+        let has_quorum = self.detector.reachable().len() + 1 >= needed;
         let ages: Vec<_> = self
             .reads
             .pending
@@ -173,7 +175,7 @@ impl Member {
             .map(|(question, read)| (*question, self.now - read.began))
             .collect();
         for (question, age_ticks) in ages {
-            if !has_majority && age_ticks >= self.config.patience_ticks {
+            if !has_quorum && age_ticks >= self.config.patience_ticks {
                 self.end_read(question, Err(Rejection::NoMajority));
             } else if age_ticks > 0 {
                 self.ask(question);

@@ -34,7 +34,7 @@ def test_a_planted_fault_is_found_and_its_seed_replays_it(run_algorithm, host, f
     algorithm = run_algorithm(BROKEN, fault, "--listen", host.address())
     found = check(algorithm)
     assert found.returncode == 1, found.stdout + found.stderr
-    assert violated in found.stdout.lower()
+    assert f"violation of {violated}" in found.stdout
 
     replayed = check(algorithm, *re.search(r"--seed \d+ --runs 1", found.stdout)[0].split())
     assert replayed.returncode == 1, replayed.stdout + replayed.stderr

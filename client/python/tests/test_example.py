@@ -1,7 +1,6 @@
 """The example algorithm: under random schedules, the checker, and real members that are killed."""
 
 import random
-import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,7 +9,7 @@ import pytest
 
 import yolmt
 from broken_algorithms import HurfinRaynal, IgnoresLocks, SmallQuorum, State, Step, Vote
-from harness import BROKEN, ENV, EXAMPLE, PATIENCE, YOLMT, Cluster, wait_for
+from harness import EXAMPLE, PATIENCE, Cluster, wait_for
 
 
 def crash_stop_run(algorithm, count, seed):
@@ -62,31 +61,6 @@ def test_a_process_that_is_far_behind_keeps_each_value_once():
         HurfinRaynal().step(state, Step(2, 3, (3, Vote(number, "next", value))))
     assert len(state.tallies) == 49
     assert len(msgspec.msgpack.encode(state)) < 2 << 20
-
-
-def check(process):
-    command = [YOLMT, "algorithm", "check", f"http://{process.address()}"]
-    return subprocess.run(command, capture_output=True, text=True, env=ENV)
-
-
-def test_the_checker_passes_the_example(run_algorithm):
-    result = check(run_algorithm(EXAMPLE, "--listen", "127.0.0.1:0"))
-    assert result.returncode == 0, result.stdout + result.stderr
-
-
-@pytest.mark.parametrize(
-    ("kind", "violated"),
-    [
-        ("small-quorum", "agreement"),
-        ("ignores-locks", "agreement"),
-        ("never-suspects", "termination"),
-        ("random", "determinism"),
-    ],
-)
-def test_the_checker_finds_the_fault(run_algorithm, kind, violated):
-    result = check(run_algorithm(BROKEN, kind, "--listen", "127.0.0.1:0"))
-    assert result.returncode == 1, result.stdout + result.stderr
-    assert f"violation of {violated}" in result.stdout
 
 
 def test_members_agree_while_sidecars_and_algorithms_are_killed(

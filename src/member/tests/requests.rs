@@ -105,3 +105,37 @@ fn decisions_that_await_the_disk_count_as_open_bytes() {
     );
     assert!(cluster.replies.len() > 100);
 }
+
+#[test]
+fn a_read_fails_without_all_but_max_faulty_members() {
+    let mut cluster =
+        Cluster::with(3, built_in("indulgent").unwrap(), |config| config.max_faulty = 0);
+    cluster.kill(3);
+    let call = cluster.request(1, Request::Get(name("x")));
+    cluster.run(120);
+    assert_eq!(cluster.reply(call), Some(Err(Rejection::NoMajority)));
+}
+
+#[test]
+fn near_the_quota_only_new_instances_are_refused() {
+    let mut cluster = Cluster::new(3);
+    (2..=3).for_each(|id| cluster.kill(id));
+    cluster.propose(1, &name("open"), "v");
+    cluster.run(20);
+    cluster.restart(2);
+    cluster.nodes.iter_mut().for_each(|node| node.member.set_storage_full(true));
+    let calls = [
+        cluster.propose(1, &name("open"), "rival"),
+        cluster.propose(1, &name("new"), "v"),
+        cluster.request(1, Request::Get(name("new"))),
+        cluster.request(1, Request::Retire(name("old/"))),
+    ];
+    cluster.run(80);
+    let expected = [
+        decided("v"),
+        Some(Err(Rejection::StorageFull)),
+        Some(Ok(Outcome::Undecided)),
+        Some(Ok(Outcome::Retired)),
+    ];
+    assert_eq!(calls.map(|call| cluster.reply(call)), expected);
+}
