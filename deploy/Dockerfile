@@ -4,14 +4,15 @@ ARG RUST_IMAGE=rust:1-slim-bookworm
 ARG RUNTIME_IMAGE=debian:bookworm-slim
 
 # The workspace with its code taken out. It changes only when a manifest does,
-# so the compiled dependencies of the next stage stay cached.
+# so the compiled dependencies of the next stage stay cached. The empty function has a
+# space in it because find would put a path in the place of bare braces.
 FROM ${RUST_IMAGE} AS skeleton
 COPY . /source
 RUN cd /source \
  && find . -type f ! -name Cargo.toml ! -name Cargo.lock ! -name '*.rs' -delete \
  && find . -path '*/src/*' -name '*.rs' ! -name lib.rs ! -name main.rs ! -path '*/bin/*' -delete \
  && find . -type d -empty -delete \
- && find . -name '*.rs' -exec sh -c 'echo "#![allow(warnings)] fn main() {}" > "$1"' sh {} \;
+ && find . -name '*.rs' -exec sh -c 'echo "#![allow(warnings)] fn main() { }" > "$1"' sh {} \;
 
 FROM ${RUST_IMAGE} AS dependencies
 RUN apt-get update \
