@@ -209,6 +209,7 @@ impl<'a> Cluster<'a> {
             let joins = ledger.joined && !node.disk.ledger().joined;
             node.disk.apply(batch);
             if node.stale {
+                self.auditor.stored_on_stale(batch);
                 return Ok(());
             }
             self.auditor.stored(id, batch)?;

@@ -154,6 +154,16 @@ impl Auditor {
         Ok(())
     }
 
+    /// Notes a write to an old copy of a directory. Its retirements are on a disk, so its clients
+    /// may be told of them, but it is about to be wiped and counts towards no majority.
+    pub fn stored_on_stale(&mut self, batch: &Batch) {
+        for entry in &batch.log {
+            if let Fact::Retirement(prefix) = &entry.fact {
+                self.retirements.entry(prefix.clone()).or_default();
+            }
+        }
+    }
+
     /// Checks that a newcomer joins only with the end of all that its former directory influenced.
     pub fn joined(&self, member: MemberId, disk: &MemoryStore) -> Checked {
         for (name, history) in &self.instances {

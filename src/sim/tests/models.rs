@@ -138,3 +138,12 @@ fn eager_runs_reach_the_rare_cases() {
     }
     panic!("never reached: {missing:?}; refused after too many lost disks: {has_refused}");
 }
+
+/// In these runs an old copy of a directory stores a retirement, and shows it, before it halts.
+#[test]
+fn a_retirement_on_a_rolled_back_directory_is_on_a_disk() {
+    for (algorithm, seed) in [("chandra-toueg", 71_049), ("indulgent", 89_980)] {
+        let violation = simulation(algorithm, 3, Model::Eager).run(seed).err();
+        assert_eq!(violation.map(|violation| violation.to_string()), None);
+    }
+}
