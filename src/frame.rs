@@ -35,7 +35,7 @@ pub struct Frame {
     pub open_instances: u64,
     /// How far the sender has the recipient's log on disk.
     pub copied: u64,
-    /// For a recipient that is joining.
+    /// A welcome for a recipient that is joining, or why nobody can.
     pub verdict: Option<Verdict>,
     /// All that is not a heartbeat.
     pub body: Body,

@@ -151,11 +151,12 @@ impl Member {
     }
 
     pub(super) fn verdict_for(&self, peer: MemberId) -> Option<Verdict> {
-        if self.links[peer.index()].has_joined() {
-            return None;
-        }
+        // Every peer is told, since one that joined lately may not have seen all the losses.
         if let Some(lost) = self.too_many_lost() {
             return Some(Verdict::TooManyLost(lost));
+        }
+        if self.links[peer.index()].has_joined() {
+            return None;
         }
         let view = self.durable.view().filter(|view| Some(view) == self.ledger.view().as_ref())?;
         // A peer that is only late for the first start has no vote to forget, and the open
@@ -174,14 +175,14 @@ impl Member {
     pub(super) fn handle_verdict(&mut self, sender: MemberId, verdict: Option<Verdict>) {
         let link = &mut self.links[sender.index()];
         link.too_many_lost = None;
-        match verdict.filter(|_| !self.ledger.joined) {
+        match verdict {
             Some(Verdict::TooManyLost(lost)) => link.too_many_lost = Some(lost),
-            Some(Verdict::Welcome { view, through }) => {
+            Some(Verdict::Welcome { view, through }) if !self.ledger.joined => {
                 let has_copied = self.ledger.peers[sender.index()].copied >= through;
                 link.has_welcomed_us |= has_copied && Some(view) == self.ledger.view();
                 self.finish_joining();
             }
-            None => {}
+            _ => {}
         }
     }
 

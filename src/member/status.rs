@@ -152,7 +152,9 @@ pub struct PeerStatus {
 impl Member {
     /// Whether the member has joined and can reach a majority. This is cheap.
     pub fn readiness(&self) -> Result<(), NotReady> {
+        // The word of a peer that is gone must not keep a working majority from being ready.
         let reported = self.links.iter().find_map(|link| link.too_many_lost);
+        let reported = reported.filter(|_| !self.has_majority());
         if let Some(lost) = self.too_many_lost().or(reported) {
             return Err(NotReady::TooManyLost(lost));
         }

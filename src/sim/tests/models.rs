@@ -147,3 +147,10 @@ fn a_retirement_on_a_rolled_back_directory_is_on_a_disk() {
         assert_eq!(violation.map(|violation| violation.to_string()), None);
     }
 }
+
+/// In this run a member joins without having seen the first of three losses.
+#[test]
+fn every_member_says_that_too_many_disks_are_lost() {
+    let violation = simulation("chandra-toueg", 5, Model::Eager).run(145_657).err();
+    assert_eq!(violation.map(|violation| violation.to_string()), None);
+}
