@@ -4,7 +4,7 @@
 //! once a majority does, no quorum is left to decide there.
 
 use super::{Member, Reply, Urgency, requests::Handled};
-use crate::{Fact, MemberId, Name, Outcome, Rejection, RequestId};
+use crate::{Fact, MemberId, Name, Outcome, Rejection, RequestId, Standing};
 
 /// A request that waits for the peers to copy the log up to `position`.
 #[derive(Debug)]
@@ -50,13 +50,16 @@ impl Member {
     /// For a while they also wait for every other peer that is there, so that a client's next
     /// call finds the prefix retired on any member.
     pub(super) fn settle_retirements(&mut self) {
-        if self.retiring.is_empty() {
+        // A directory counts only once its peers have had the chance to find it rolled back.
+        if self.retiring.is_empty() || self.in_grace {
             return;
         }
         let reachable = self.detector.reachable();
         let is_settled = |retiring: &mut Retiring| {
             let holds = |peer: &MemberId| {
-                self.links[peer.index()].stream.confirmed >= Some(retiring.position)
+                let link = &self.links[peer.index()];
+                link.stream.confirmed >= Some(retiring.position)
+                    && link.standing != Some(Standing::Starting)
             };
             let is_everywhere = reachable.iter().all(|peer| holds(&peer));
             retiring.position <= self.durable.log_head

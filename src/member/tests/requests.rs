@@ -48,6 +48,8 @@ fn a_retirement_waits_for_a_majority_and_ends_open_instances() {
     assert_eq!(cluster.reply(retirement), None);
     cluster.restart(2);
     cluster.run(10);
+    assert_eq!(cluster.reply(retirement), None, "member 2 is still in its grace");
+    cluster.run(50);
     assert_eq!(cluster.reply(retirement), Some(Ok(Outcome::Retired)));
     cluster.kill(1);
     cluster.restart(3);

@@ -154,3 +154,12 @@ fn every_member_says_that_too_many_disks_are_lost() {
     let violation = simulation("chandra-toueg", 5, Model::Eager).run(145_657).err();
     assert_eq!(violation.map(|violation| violation.to_string()), None);
 }
+
+/// In these runs an old copy of a directory would complete the majority for a retirement.
+#[test]
+fn a_rolled_back_directory_confirms_no_retirement() {
+    for (algorithm, count, seed) in [("indulgent", 3, 205_532), ("chandra-toueg", 5, 147_527)] {
+        let violation = simulation(algorithm, count, Model::Eager).run(seed).err();
+        assert_eq!(violation.map(|violation| violation.to_string()), None);
+    }
+}
