@@ -16,7 +16,7 @@ RUN cd /source \
 
 FROM ${RUST_IMAGE} AS dependencies
 RUN apt-get update \
- && apt-get install -y --no-install-recommends g++ libclang-dev librocksdb-dev pkg-config \
+ && apt-get install -y --no-install-recommends g++ libclang-dev librocksdb-dev make pkg-config \
  && rm -rf /var/lib/apt/lists/*
 WORKDIR /source
 COPY --from=skeleton /source .

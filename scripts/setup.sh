@@ -2,7 +2,7 @@
 # Installs the Debian or Ubuntu packages that a task needs and that are missing.
 set -euo pipefail
 
-packages=(g++ libclang-dev librocksdb-dev pkg-config)
+packages=(g++ libclang-dev librocksdb-dev make pkg-config)
 case ${1:-} in
 build) ;;
 test) packages+=(bsdutils openssl python3 python3-venv) ;;

@@ -1,21 +1,33 @@
 //! The newest part of the log: all that is not on disk yet, and a little that is.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, hash::BuildHasher};
 
-use crate::{Fact, LogEntry, MemberSet, Name, name::NameMap};
+use foldhash::fast::FixedState;
+use hashbrown::HashTable;
+
+use crate::{Fact, LogEntry, MemberSet, Name};
 
 #[derive(Debug)]
 pub(super) struct Log {
     /// The position before the first of `entries`.
     base: u64,
-    entries: VecDeque<LogEntry>,
-    positions: NameMap<u64>,
+    /// Each with the hash of its name, so that forgetting it reads no name that has gone cold.
+    entries: VecDeque<(LogEntry, u64)>,
+    /// The positions of the decisions, by name. Nothing walks it.
+    positions: HashTable<u64>,
+    hasher: FixedState,
     size_bytes: usize,
 }
 
 impl Log {
     pub fn new(head: u64, seed: u64) -> Self {
-        Self { base: head, entries: VecDeque::new(), positions: Name::map(seed), size_bytes: 0 }
+        Self {
+            base: head,
+            entries: VecDeque::new(),
+            positions: HashTable::new(),
+            hasher: FixedState::with_seed(seed),
+            size_bytes: 0,
+        }
     }
 
     /// The last position.
@@ -23,30 +35,43 @@ impl Log {
         self.base + self.entries.len() as u64
     }
 
-    /// Returns the fact's position.
+    /// Returns the fact's position. A decision must be new to the log.
     pub fn append(&mut self, fact: Fact, holders: MemberSet) -> u64 {
-        let position = self.tip() + 1;
+        let (position, mut hash) = (self.tip() + 1, 0);
         if let Fact::Decision { name, .. } = &fact {
-            self.positions.insert(name.clone(), position);
+            hash = self.hasher.hash_one(name);
+            let hash_at = |position: &u64| self.entries[(position - self.base - 1) as usize].1;
+            self.positions.insert_unique(hash, position, hash_at);
         }
         self.size_bytes += fact.size_bytes();
-        self.entries.push_back(LogEntry { position, holders, fact });
+        self.entries.push_back((LogEntry { position, holders, fact }, hash));
         position
     }
 
+    fn find(&self, name: &Name) -> Option<usize> {
+        let index = |position: &u64| (position - self.base - 1) as usize;
+        let hash = self.hasher.hash_one(name);
+        let is_it = |position: &u64| match &self.entries[index(position)] {
+            (LogEntry { fact: Fact::Decision { name: held, .. }, .. }, held_hash) => {
+                *held_hash == hash && held == name
+            }
+            _ => false,
+        };
+        self.positions.find(hash, is_it).map(index)
+    }
+
     pub fn holds(&self, name: &Name) -> bool {
-        self.positions.contains_key(name)
+        self.find(name).is_some()
     }
 
     pub fn decision_mut(&mut self, name: &Name) -> Option<&mut LogEntry> {
-        let position = *self.positions.get(name)?;
-        self.entries.get_mut((position - self.base - 1) as usize)
+        self.find(name).map(|index| &mut self.entries[index].0)
     }
 
     /// The entries after `position`, if all of them are in memory.
     pub fn after(&self, position: u64) -> Option<impl Iterator<Item = &LogEntry>> {
         let start = position.checked_sub(self.base)?.min(self.entries.len() as u64);
-        Some(self.entries.range(start as usize..))
+        Some(self.entries.range(start as usize..).map(|(entry, _)| entry))
     }
 
     pub fn size_bytes(&self) -> usize {
@@ -56,11 +81,11 @@ impl Log {
     /// Forgets the oldest entries, but none after `durable`, until `max_bytes` are left.
     pub fn trim(&mut self, durable: u64, max_bytes: usize) {
         while self.size_bytes > max_bytes && self.base < durable {
-            let Some(entry) = self.entries.pop_front() else { break };
+            let Some((entry, hash)) = self.entries.pop_front() else { break };
             self.base = entry.position;
             self.size_bytes -= entry.fact.size_bytes();
-            if let Fact::Decision { name, .. } = &entry.fact {
-                self.positions.swap_remove(name);
+            if let Ok(found) = self.positions.find_entry(hash, |held| *held == entry.position) {
+                found.remove();
             }
         }
     }

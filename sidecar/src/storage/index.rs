@@ -4,13 +4,17 @@
 //! `names` family in sorted runs, which cost RocksDB a fraction of random insertions. A restart
 //! reads those that had not from the log again.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    hash::{BuildHasher, RandomState},
+    sync::Arc,
+};
 
 use parking_lot::{Mutex, RwLock};
 use rocksdb::{Direction, IteratorMode, WriteBatch};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 use yolmt_core::{Fact, LogEntry, Name, codec};
 
-use super::{Database, LOG, NAMES, StorageError, encoded, filter::Filter, options};
+use super::{Database, LOG, NAMES, StorageError, encoded, filter::Filter, options, run::Run};
 
 /// The position up to which `names` is complete.
 const INDEXED_KEY: &[u8] = b"indexed";
@@ -23,9 +27,6 @@ const RUN_LOG_BYTES: usize = 32 << 20;
 
 /// At this many times either limit, the writer stops to write the run itself.
 const OVERDUE_FACTOR: usize = 4;
-
-/// What a waiting name takes beyond its bytes.
-const NAME_OVERHEAD_BYTES: usize = 72;
 
 /// A run is written in pieces, so that no synced write waits long behind it.
 const PIECE_NAMES: usize = 512;
@@ -44,6 +45,10 @@ pub(super) struct Location {
 }
 
 impl Location {
+    pub fn new(position: u64, chunk_key: u64) -> Self {
+        Self { position, to_chunk: chunk_key.wrapping_sub(position) }
+    }
+
     pub fn decode(bytes: &[u8]) -> Result<Self, StorageError> {
         codec::decode(bytes).map_err(|error| StorageError::corrupt("index entry", error))
     }
@@ -53,31 +58,23 @@ impl Location {
     }
 }
 
-/// The names of a stretch of the log.
-#[derive(Default)]
-struct Run {
-    locations: HashMap<Name, Location>,
-    through: u64,
-    size_bytes: usize,
-    log_bytes: usize,
-}
-
-impl Run {
-    fn exceeds(&self, factor: usize) -> bool {
-        self.size_bytes >= factor * RUN_BYTES || self.log_bytes >= factor * RUN_LOG_BYTES
-    }
-}
-
-/// A stored name is in `growing`, in `writing`, or in both `names` and the filter.
+/// A stored name is in `growing`, in `writing` or in `names`.
 #[derive(Default)]
 struct Memory {
     growing: Run,
     writing: Arc<Run>,
-    /// Set once it holds all of `names`.
-    filter: Option<Arc<Filter>>,
+    /// Set once it holds every stored name.
+    filter: Option<Filter>,
 }
 
-/// The state of whoever writes to `names` or to a filter.
+/// What memory alone says of a name.
+enum Recalled {
+    Undecided,
+    At(Location),
+    Unsure,
+}
+
+/// The state of whoever writes to `names` or builds a filter.
 #[derive(Default)]
 struct Upkeep {
     /// A filter that holds the names before a key, and all that were indexed since it was begun.
@@ -85,10 +82,38 @@ struct Upkeep {
     names_since_build: usize,
 }
 
-#[derive(Default)]
 pub(super) struct Index {
     memory: RwLock<Memory>,
     upkeep: Mutex<Upkeep>,
+    /// New for every start, so that no client can choose names that collide.
+    seed: u64,
+}
+
+impl Index {
+    pub fn new() -> Self {
+        let seed = RandomState::new().hash_one(());
+        Self { memory: RwLock::default(), upkeep: Mutex::default(), seed }
+    }
+
+    fn hash(&self, name: &[u8]) -> u64 {
+        xxh3_64_with_seed(name, self.seed)
+    }
+
+    fn recall(&self, name: &Name) -> Recalled {
+        let hash = self.hash(name.as_bytes());
+        let Memory { growing, writing, filter } = &*self.memory.read();
+        if filter.as_ref().is_some_and(|filter| !filter.may_hold(hash)) {
+            return Recalled::Undecided;
+        }
+        let found = growing.find(name, hash).or_else(|| writing.find(name, hash));
+        found.map_or(Recalled::Unsure, Recalled::At)
+    }
+
+    /// Whether the waiting names have passed `factor` times a limit.
+    fn exceeds(&self, factor: usize) -> bool {
+        let run = &self.memory.read().growing;
+        run.size_bytes() >= factor * RUN_BYTES || run.log_bytes >= factor * RUN_LOG_BYTES
+    }
 }
 
 impl Database {
@@ -110,51 +135,44 @@ impl Database {
 
     /// Makes the decisions of a stored chunk findable.
     pub(super) fn note_chunk(&self, key: u64, entries: &[LogEntry]) {
-        let run = &mut self.index.memory.write().growing;
+        let Memory { growing, filter, .. } = &mut *self.index.memory.write();
+        let earlier = growing.len();
         for LogEntry { position, fact, .. } in entries {
             if let Fact::Decision { name, .. } = fact {
-                let location =
-                    Location { position: *position, to_chunk: key.wrapping_sub(*position) };
-                run.locations.insert(name.clone(), location);
-                run.size_bytes += name.len() + NAME_OVERHEAD_BYTES;
+                growing.push(name, self.index.hash(name.as_bytes()), Location::new(*position, key));
             }
-            run.log_bytes += fact.size_bytes();
+            growing.log_bytes += fact.size_bytes();
         }
-        run.through = key;
+        growing.through = key;
+        if let Some(filter) = filter {
+            filter.insert(growing.hashes(earlier));
+        }
     }
 
     pub(super) fn locate(&self, name: &Name) -> Result<Option<Location>, StorageError> {
-        {
-            let Memory { growing, writing, filter } = &*self.index.memory.read();
-            if let Some(location) =
-                growing.locations.get(name).or_else(|| writing.locations.get(name))
-            {
-                return Ok(Some(*location));
-            }
-            if filter.as_ref().is_some_and(|filter| !filter.may_hold(name.as_bytes())) {
-                return Ok(None);
+        match self.index.recall(name) {
+            Recalled::Undecided => Ok(None),
+            Recalled::At(location) => Ok(Some(location)),
+            Recalled::Unsure => {
+                let (names, key) = (self.family(NAMES), name.as_bytes());
+                let found = self.db.get_pinned_cf_opt(names, key, &self.read_options)?;
+                found.map(|location| Location::decode(&location)).transpose()
             }
         }
-        let found =
-            self.db.get_pinned_cf_opt(self.family(NAMES), name.as_bytes(), &self.read_options)?;
-        found.map(|location| Location::decode(&location)).transpose()
     }
 
     /// Whether memory alone shows that `name` has no decision.
     pub(super) fn rules_out(&self, name: &Name) -> bool {
-        let Memory { growing, writing, filter } = &*self.index.memory.read();
-        let is_waiting =
-            growing.locations.contains_key(name) || writing.locations.contains_key(name);
-        !is_waiting && filter.as_ref().is_some_and(|filter| !filter.may_hold(name.as_bytes()))
+        matches!(self.index.recall(name), Recalled::Undecided)
     }
 
     /// The wanted names that may not be in `names` yet, in order. Take them before the iterator
     /// that they complete, or a run could move from one to the other unseen.
     pub(super) fn unindexed(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<(Name, Location)> {
         let memory = self.index.memory.read();
-        let all = memory.growing.locations.iter().chain(&memory.writing.locations);
-        let mut wanted: Vec<_> =
-            all.filter(|(name, _)| is_wanted(name)).map(|(name, at)| (name.clone(), *at)).collect();
+        let all = memory.growing.iter().chain(memory.writing.iter());
+        let owned = |(name, at)| (Name::new(name).expect("it came from a name"), at);
+        let mut wanted: Vec<_> = all.filter(|(name, _)| is_wanted(name)).map(owned).collect();
         drop(memory);
         wanted.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         wanted
@@ -162,22 +180,20 @@ impl Database {
 
     /// Keeps the waiting names bounded when [`Self::tend_index`] falls behind.
     pub(super) fn write_run_if_overdue(&self) -> Result<(), StorageError> {
-        let is_overdue = self.index.memory.read().growing.exceeds(OVERDUE_FACTOR);
-        if is_overdue { self.write_run() } else { Ok(()) }
+        if self.index.exceeds(OVERDUE_FACTOR) { self.write_run() } else { Ok(()) }
     }
 
     /// Does one bounded piece of background work. Returns whether there was any.
     pub(super) fn tend_index(&self) -> Result<bool, StorageError> {
-        let is_due = self.index.memory.read().growing.exceeds(1);
-        if is_due { self.write_run().map(|()| true) } else { self.build_filter() }
+        if self.index.exceeds(1) { self.write_run().map(|()| true) } else { self.build_filter() }
     }
 
     /// Moves every waiting name to `names`.
     pub(super) fn write_run(&self) -> Result<(), StorageError> {
         let mut upkeep = self.index.upkeep.lock();
-        let (run, filter) = {
+        let run = {
             let mut memory = self.index.memory.write();
-            if !memory.writing.locations.is_empty() {
+            if memory.writing.len() > 0 {
                 return Err(StorageError::WriteFailed(
                     "an earlier write to the index failed".into(),
                 ));
@@ -185,23 +201,19 @@ impl Database {
             if memory.growing.log_bytes == 0 {
                 return Ok(());
             }
-            let locations = HashMap::with_capacity(memory.growing.locations.len());
-            memory.writing = Arc::new(std::mem::replace(
-                &mut memory.growing,
-                Run { locations, ..Run::default() },
-            ));
-            (Arc::clone(&memory.writing), memory.filter.clone())
+            let successor = memory.growing.successor();
+            memory.writing = Arc::new(std::mem::replace(&mut memory.growing, successor));
+            Arc::clone(&memory.writing)
         };
-        let mut sorted: Vec<_> =
-            run.locations.iter().map(|(name, at)| (name.as_bytes(), *at)).collect();
-        sorted.sort_unstable_by_key(|(name, _)| *name);
+        if let Some((filter, _)) = &mut upkeep.building {
+            filter.insert(run.hashes(0));
+        }
         let (names, mut buffer) = (self.family(NAMES), Vec::new());
-        let filters = [filter.as_deref(), upkeep.building.as_ref().map(|(filter, _)| filter)];
-        for piece in sorted.chunks(PIECE_NAMES) {
+        let mut sorted = run.sorted().peekable();
+        while sorted.peek().is_some() {
             let mut batch = WriteBatch::default();
-            for (name, location) in piece {
-                batch.put_cf(names, name, encoded(location, &mut buffer));
-                filters.iter().flatten().for_each(|filter| filter.insert(name));
+            for (name, location) in sorted.by_ref().take(PIECE_NAMES) {
+                batch.put_cf(names, name, encoded(&location, &mut buffer));
             }
             self.write_unsynced(batch)?;
         }
@@ -209,7 +221,7 @@ impl Database {
         batch.put(INDEXED_KEY, codec::encode(&run.through));
         self.write_mark(batch)?;
         self.index.memory.write().writing = Arc::default();
-        upkeep.names_since_build += sorted.len();
+        upkeep.names_since_build += run.len();
         Ok(())
     }
 
@@ -217,7 +229,7 @@ impl Database {
         let upkeep = &mut *self.index.upkeep.lock();
         let is_due = self.index.memory.read().filter.is_none()
             || upkeep.names_since_build >= REBUILD_AFTER_NAMES;
-        let (filter, next) = match upkeep.building.take() {
+        let (mut filter, next) = match upkeep.building.take() {
             Some(building) => building,
             None if is_due => (Filter::new(), Vec::new()),
             None => return Ok(false),
@@ -226,7 +238,7 @@ impl Database {
         cursor.seek(next);
         for _ in 0..BUILD_STEP_NAMES {
             let Some(name) = cursor.key() else { break };
-            filter.insert(name);
+            filter.insert([self.index.hash(name)]);
             cursor.next();
         }
         // An iterator that failed looks like one that has ended, and the filter would deny names.
@@ -234,7 +246,9 @@ impl Database {
         if let Some(next) = cursor.key() {
             upkeep.building = Some((filter, next.into()));
         } else {
-            self.index.memory.write().filter = Some(Arc::new(filter));
+            let mut memory = self.index.memory.write();
+            filter.insert(memory.growing.hashes(0).chain(memory.writing.hashes(0)));
+            memory.filter = Some(filter);
             upkeep.names_since_build = 0;
         }
         Ok(true)

@@ -18,6 +18,7 @@ mod index;
 mod journal;
 mod options;
 mod reader;
+mod run;
 mod sweep;
 #[cfg(test)]
 mod tests;
@@ -91,7 +92,7 @@ impl Database {
             db,
             read_options: ReadOptions::default(),
             retired: RwLock::default(),
-            index: Index::default(),
+            index: Index::new(),
             journal: Mutex::default(),
         };
         let prefixes = database.scan(RETIRED).map(|item| name_from_key(&item?.0));
