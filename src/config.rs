@@ -69,7 +69,7 @@ pub struct Config {
     pub suspect_after_ticks: u64,
     /// How long eager pacing waits for an acknowledgement on a connection that has not broken.
     pub resend_after_ticks: u64,
-    /// How long an instance may stay off the disk, and so unknown to most peers.
+    /// How long an instance may stay off the disk, or between two members, and so unknown to the rest.
     pub store_after_ticks: u64,
     /// How long a restarted member waits to hear every peer before it votes.
     pub startup_grace_ticks: u64,
@@ -79,7 +79,7 @@ pub struct Config {
     pub frame_bytes: usize,
     /// How much of the log may be on its way to one peer.
     pub window_bytes: usize,
-    /// How much of the newest log stays in memory.
+    /// How much of the newest log may stay in memory.
     pub recent_bytes: usize,
     /// A bug for the simulator to find.
     #[cfg(test)]

@@ -10,7 +10,7 @@ impl Member {
         let waiters = config.capacity.waiters;
         // Queues shed what is closed or cancelled only once it is more than half of them.
         let fits = |length: usize, live: usize| length <= live.saturating_mul(2).saturating_add(65);
-        let queues = [&self.ready, &self.deferred, &self.unstored, &self.dirty];
+        let queues = [&self.ready, &self.deferred, &self.young, &self.dirty];
         let is_synced = self.durable.log_head == self.ledger.log_head;
         if self.instances.len() > open || self.parked.len() > self.instances.len() {
             Some("open instances")

@@ -47,6 +47,11 @@ impl Stream {
             && self.answer_bytes - answer_bytes <= window_bytes
     }
 
+    /// Whether the peer has the log up to `head` on disk.
+    pub fn is_confirmed(&self, head: u64) -> bool {
+        self.confirmed >= Some(head)
+    }
+
     fn has_room(&self, window_bytes: usize) -> bool {
         self.confirmed.is_some() && self.in_flight_bytes < window_bytes
     }
@@ -84,6 +89,17 @@ impl Member {
             stream.in_flight_bytes -= cost;
         }
         self.settle_retirements();
+    }
+
+    /// Forgets what is on disk and unlikely to be needed. A short log stays in the processor's cache.
+    pub(super) fn trim_log(&mut self) {
+        let (head, recent_bytes) = (self.durable.log_head, self.config.recent_bytes);
+        self.log.trim(head, recent_bytes);
+        // A peer passes a fact on no later than it confirms it, so few copies of these will follow.
+        let present = self.detector.present();
+        let confirmed = present.iter().map(|peer| self.links[peer.index()].stream.confirmed);
+        let everywhere = confirmed.min().map_or(head, Option::unwrap_or_default);
+        self.log.trim(everywhere, recent_bytes / 16);
     }
 
     /// Gets `entry` to `peer` as soon as it is on disk, because a client waits there.
@@ -148,24 +164,29 @@ impl Member {
         if after >= head || !stream.has_room(self.config.window_bytes) {
             return None;
         }
-        let page = match self.log.after(after) {
-            Some(entries) => Ok(LogPage::collect(entries.cloned(), head, max_bytes)),
-            None => archive.log(after, head, max_bytes),
-        };
-        let LogPage { entries, through } = match page {
-            Ok(page) => page,
-            Err(error) => {
-                self.halt.get_or_insert(Halt::Archive(error));
-                return None;
+        let recorded_at = self.durable.peers[peer.index()].recorded_at;
+        let (mut facts, mut cost) = (Vec::new(), 1);
+        let mut take = |entry: &LogEntry| {
+            // Entries that are skipped still had to be read, so they cost a little too.
+            cost += WINDOW_OVERHEAD_BYTES / 4;
+            if entry.position <= recorded_at || !entry.holders.contains(peer) {
+                cost += entry.fact.size_bytes() + WINDOW_OVERHEAD_BYTES;
+                facts.push(entry.fact.clone());
             }
         };
-        let recorded_at = self.durable.peers[peer.index()].recorded_at;
-        // Entries that are skipped still had to be read, so they cost a little too.
-        let mut cost = entries.len() * WINDOW_OVERHEAD_BYTES / 4 + 1;
-        let lacks =
-            |entry: &LogEntry| entry.position <= recorded_at || !entry.holders.contains(peer);
-        let facts: Vec<Fact> = entries.into_iter().filter(lacks).map(|entry| entry.fact).collect();
-        cost += facts.iter().map(|fact| fact.size_bytes() + WINDOW_OVERHEAD_BYTES).sum::<usize>();
+        let through = match self.log.after(after) {
+            Some(entries) => LogPage::walk(entries, head, max_bytes, take),
+            None => match archive.log(after, head, max_bytes) {
+                Ok(page) => {
+                    page.entries.iter().for_each(&mut take);
+                    page.through
+                }
+                Err(error) => {
+                    self.halt.get_or_insert(Halt::Archive(error));
+                    return None;
+                }
+            },
+        };
         if stream.in_flight.is_empty() {
             stream.waiting_since = self.now;
         }

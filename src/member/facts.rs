@@ -40,8 +40,8 @@ impl Member {
         }
     }
 
-    /// Starts an instance of which nothing is [`Known`].
-    pub(super) fn open(&mut self, name: Name, input: Bytes) -> InstanceKey {
+    /// Starts an instance of which nothing is [`Known`], with an input from the member `source`.
+    pub(super) fn open(&mut self, name: Name, input: Bytes, source: MemberId) -> InstanceKey {
         let mut instance = Instance::new(name, input, self.config.member_count);
         instance.opened_at_us = self.time_us;
         if self.waiters.get(&instance.name).is_some() {
@@ -50,10 +50,15 @@ impl Member {
         let key = self.instances.insert(instance);
         self.schedule(key);
         // An instance that only waits for process 1 is mostly decided before it needs a write.
-        if self.config.pacing == Pacing::Eager && self.trusted_first_process(key).is_some() {
-            self.unstored.push(key, self.now, &self.instances);
-        } else {
+        let can_wait =
+            self.config.pacing == Pacing::Eager && self.trusted_first_process(key).is_some();
+        if !can_wait {
             self.mark_dirty(key);
+        }
+        let spare = self.choose_spare(key, source);
+        self.instances[key].spare = spare;
+        if can_wait || spare.is_some() {
+            self.young.push(key, self.now, &self.instances);
         }
         key
     }
@@ -69,10 +74,11 @@ impl Member {
         };
         let (name, awaited_by) = (instance.name.clone(), instance.awaited_by);
         let (rounds, opened_at_us) = (instance.round, instance.opened_at_us);
-        let entry = self.append_decision(name, value, source);
+        let position = self.append_decision(name, value, source);
         for peer in self.config.peers() {
             if awaited_by.contains(peer) && Some(peer) != source {
-                self.hasten(peer, &entry);
+                let entry = self.log.after(position - 1).and_then(|mut newest| newest.next());
+                self.hasten(peer, &entry.expect("it was just appended").clone());
             }
         }
         let awaits_sync = source.is_none() && self.urgency == Urgency::Now;
@@ -91,12 +97,18 @@ impl Member {
             Fact::Decision { name, value } => (name, value),
         };
         let ours = if let Some(entry) = self.log.decision_mut(&name) {
+            let is_held_back = entry.holders.is_empty() && entry.position > self.durable.log_head;
             entry.holders.insert(source);
-            matches!(&entry.fact, Fact::Decision { value: ours, .. } if *ours == value)
+            let ours = matches!(&entry.fact, Fact::Decision { value: ours, .. } if *ours == value);
+            if ours && is_held_back {
+                self.answer_waiters(&name, &Ok(Outcome::Decided(value)));
+            }
+            ours
         } else {
             match self.look_up(&name, archive) {
                 Some(Known::Nothing) => {
-                    return drop(self.append_decision(name, value, Some(source)));
+                    self.append_decision(name, value, Some(source));
+                    return;
                 }
                 Some(Known::Open(key)) => return self.decide(key, &value, Some(source)),
                 Some(Known::Closed(LogEntry {
@@ -110,17 +122,18 @@ impl Member {
         }
     }
 
-    fn append_decision(&mut self, name: Name, value: Bytes, source: Option<MemberId>) -> LogEntry {
-        let is_awaited = match source {
-            // A learned decision is on the peer's disk, so clients need not wait for ours.
-            Some(_) => self.answer_waiters(&name, &Ok(Outcome::Decided(value.clone()))),
-            None => self.waiters.get(&name).is_some(),
-        };
-        let fact = Fact::Decision { name, value };
-        let position = self.append(fact.clone(), source);
+    /// Returns the decision's position.
+    fn append_decision(&mut self, name: Name, value: Bytes, source: Option<MemberId>) -> u64 {
         // A sync that nobody waits for would only get in the way of one that somebody does.
-        self.need_write(if is_awaited { Urgency::Now } else { Urgency::NextTick });
-        LogEntry { position, holders: source.into_iter().collect(), fact }
+        let mut urgency = Urgency::NextTick;
+        match (self.waiters.get(&name), source) {
+            (None, _) => {}
+            (Some(_), None) => urgency = Urgency::Now,
+            // A learned decision is on the peer's disk, so clients need not wait for ours.
+            (Some(_), Some(_)) => self.answer_waiters(&name, &Ok(Outcome::Decided(value.clone()))),
+        }
+        self.need_write(urgency);
+        self.append(Fact::Decision { name, value }, source)
     }
 
     pub(super) fn append(&mut self, fact: Fact, source: Option<MemberId>) -> u64 {

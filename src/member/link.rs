@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::{Refusal, Traffic, catch_up::Stream};
-use crate::{Identity, MemberSet, Standing, frame::Finding, wrapper::Queue};
+use crate::{Identity, MemberSet, Name, Standing, frame::Finding, wrapper::Queue};
 
 #[derive(Debug, Default)]
 pub(super) struct Link {
@@ -22,6 +22,11 @@ pub(super) struct Link {
     pub has_welcomed_us: bool,
     /// Whom it says to have lost their disks, if they are too many.
     pub too_many_lost: Option<MemberSet>,
+
+    /// Until this tick it may have a client that waits for an instance that it has not started.
+    pub expects_until: u64,
+    /// Such an instance of this member, to tell it of.
+    pub expected: Option<Name>,
 
     /// Whether a tick's frame is owed.
     pub frame_owed: bool,

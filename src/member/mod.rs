@@ -10,7 +10,9 @@ mod parcels;
 mod peers;
 mod reads;
 mod requests;
+mod resting;
 mod retiring;
+mod sparing;
 mod status;
 #[cfg(test)]
 mod tests;
@@ -60,6 +62,8 @@ pub struct Member {
     config: Config,
     /// Ticks since the start.
     now: u64,
+    /// The last tick that found something to do.
+    busy_at: u64,
     time_us: u64,
     halt: Option<Halt>,
 
@@ -84,18 +88,22 @@ pub struct Member {
     stepping: Option<InFlight>,
     algorithm_available: bool,
 
-    /// Instances that have stayed off the disk so far.
-    unstored: Queue,
+    /// Instances that began off the disk or with a spare, until they are too old for either.
+    young: Queue,
     dirty: Queue,
     closed: Vec<Name>,
     /// Instances whose decision awaits the next write.
     finished: Vec<Finished>,
     urgency: Urgency,
+    /// Whether a write has begun since the last tick.
+    has_written: bool,
     /// The write in flight, with the tick at which it began.
     writing: Option<(u64, Held<Release>)>,
     storage_full: bool,
 
     waiters: Waiters,
+    /// The tick from which the peers may be told again of a waiter.
+    remind_at: u64,
     reads: Reads,
     retiring: Vec<Retiring>,
     replies: VecDeque<Reply>,
@@ -137,6 +145,7 @@ impl Member {
         ledger.peers[id.index()].identity = Some(ledger.identity);
         let mut member = Self {
             now: 0,
+            busy_at: 0,
             time_us: 0,
             halt: None,
             log: Log::new(ledger.log_head, seed),
@@ -156,14 +165,16 @@ impl Member {
             parked: BTreeSet::new(),
             stepping: None,
             algorithm_available: true,
-            unstored: Queue::default(),
+            young: Queue::default(),
             dirty: Queue::default(),
             closed: Vec::new(),
             finished: Vec::new(),
             urgency: Urgency::Never,
+            has_written: false,
             writing: None,
             storage_full: false,
             waiters: Waiters::new(seed),
+            remind_at: 0,
             reads: Reads::new(seed),
             retiring: Vec::new(),
             replies: VecDeque::new(),
@@ -217,6 +228,7 @@ impl Member {
     /// Counts one tick. A driver that was paused gives one, not one for each that it missed.
     pub fn handle_tick(&mut self) {
         self.now += 1;
+        self.tick_resting();
         self.in_grace &= self.now <= self.config.startup_grace_ticks;
         self.tick_requests();
         match (self.config.pacing, self.phase) {
@@ -232,13 +244,17 @@ impl Member {
             self.tick_catch_up(peer);
         }
         while let Some(key) =
-            self.unstored.pop_older(self.config.store_after_ticks, self.now, &self.instances)
+            self.young.pop_older(self.config.store_after_ticks, self.now, &self.instances)
         {
             if self.instances[key].storage == Storage::Absent {
                 self.mark_dirty(key);
             }
+            self.involve_spare(key);
         }
-        if self.urgency == Urgency::NextTick {
+        self.tick_sparing();
+        // A member that has just written will likely write again, and can save this sync.
+        let can_wait = std::mem::take(&mut self.has_written) && self.config.pacing == Pacing::Eager;
+        if self.urgency == Urgency::NextTick && !can_wait {
             self.urgency = Urgency::Now;
         }
     }

@@ -14,7 +14,9 @@ impl Member {
         parcel: Parcel,
         archive: &dyn Archive,
     ) {
+        self.handle_expectation(sender, &parcel);
         let Some(key) = self.instance_for(sender, &parcel, archive) else { return };
+        self.note_interest(key, sender);
         let instance = &mut self.instances[key];
         if parcel.awaited {
             instance.awaited_by.insert(sender);
@@ -62,7 +64,7 @@ impl Member {
                 let has_room = self.instances.len() < capacity.open_instances.saturating_mul(count)
                     && self.instances.size_bytes() < capacity.open_bytes.saturating_mul(count);
                 let input = parcel.input().filter(|_| has_room)?;
-                Some(self.open(parcel.name.clone(), input))
+                Some(self.open(parcel.name.clone(), input, sender))
             }
         }
     }
@@ -82,26 +84,23 @@ impl Member {
 
     /// Lets an effect whose step is on disk go out.
     pub(super) fn reveal(&mut self, key: InstanceKey, staged: Staged) {
-        let peer = match staged {
+        match staged {
             Staged::Send(peer, message) => {
                 self.instances[key].channel_mut(peer).push(message);
-                self.links[peer.index()].prompt = true;
-                peer
+                self.send_promptly(key, peer);
             }
             // Nothing waits for an acknowledgement, so it travels with the next frame.
             Staged::Acknowledge(peer, number) => {
                 self.instances[key].channel_mut(peer).acknowledge(number);
-                peer
+                self.queue_parcel(key, peer);
             }
-        };
-        self.queue_parcel(key, peer);
+        }
     }
 
     /// Tells `peer` of an instance now. The input is a client's proposal and reveals no step.
     pub(super) fn announce(&mut self, key: InstanceKey, peer: MemberId) {
         self.instances[key].channel_mut(peer).announce = true;
-        self.links[peer.index()].prompt = true;
-        self.queue_parcel(key, peer);
+        self.send_promptly(key, peer);
     }
 
     /// The peer that plays process 1, unless it is suspected. Most algorithms begin with it, so it
@@ -111,9 +110,16 @@ impl Member {
         (first != self.config.id && !self.detector.suspects().contains(first)).then_some(first)
     }
 
+    /// Sends what is due for `peer` without waiting for a tick.
+    pub(super) fn send_promptly(&mut self, key: InstanceKey, peer: MemberId) {
+        self.queue_parcel(key, peer);
+        self.links[peer.index()].prompt |= self.instances[key].channel(peer).queued;
+    }
+
     pub(super) fn queue_parcel(&mut self, key: InstanceKey, peer: MemberId) {
+        let is_spared = self.instances[key].spare == Some(peer);
         let channel = self.instances[key].channel_mut(peer);
-        if !channel.queued && channel.is_due() {
+        if !is_spared && !channel.queued && channel.is_due() {
             channel.queued = true;
             self.links[peer.index()].parcels.push(key, self.now, &self.instances);
         }
@@ -146,6 +152,7 @@ impl Member {
 
     /// Takes the parcels for one frame, an instance at a time in turn.
     pub(super) fn take_parcels(&mut self, peer: MemberId) -> Vec<Parcel> {
+        let expectation = self.take_expectation(peer);
         let link = &mut self.links[peer.index()];
         let (pacing, max_bytes) = (self.config.pacing, self.config.frame_bytes);
         let (mut parcels, mut unfinished, mut size_bytes) = (Vec::new(), Vec::new(), 0);
@@ -188,6 +195,7 @@ impl Member {
                 link.resends.push(key, self.now, &self.instances);
             }
         }
+        parcels.extend(expectation);
         link.prompt |= size_bytes >= max_bytes;
         for key in unfinished {
             self.queue_parcel(key, peer);

@@ -117,7 +117,7 @@ impl Member {
         let Some(known) = self.look_up(&question.name, archive) else { return };
         match &known {
             Known::Nothing => {}
-            Known::Open(key) => self.instances[*key].awaited_by.insert(sender),
+            Known::Open(key) => self.note_waiter(*key, sender),
             Known::Closed(entry) => self.hasten(sender, entry),
         }
         let link = &mut self.links[sender.index()];

@@ -68,7 +68,12 @@ impl Member {
                 return self.propose(id, name, &value, detach, key);
             }
             (Request::Get(name), _) => self.begin_read(id, name),
-            (request, _) => self.waiters.insert(request.name().clone(), id, Wait::Decision),
+            (request, _) => {
+                self.waiters.insert(request.name().clone(), id, Wait::Decision);
+                if key.is_none() {
+                    self.expect(request.name());
+                }
+            }
         }
         if let Some(key) = key {
             self.await_promptly(key);
@@ -97,7 +102,7 @@ impl Member {
             None => {
                 self.check_room_to_open(name.len() + value.len())?;
                 // The request's value is a slice of a buffer that may be far larger.
-                let key = self.open(name.clone(), Bytes::copy_from_slice(value));
+                let key = self.open(name.clone(), Bytes::copy_from_slice(value), self.config.id);
                 if let Some(first) = self.trusted_first_process(key) {
                     self.announce(key, first);
                 }
@@ -153,20 +158,15 @@ impl Member {
         }
     }
 
-    /// Ends every wait for `name`. Returns whether there was one.
-    pub(super) fn answer_waiters(
-        &mut self,
-        name: &Name,
-        result: &Result<Outcome, Rejection>,
-    ) -> bool {
-        let Some(waiting) = self.waiters.remove_all(name) else { return false };
+    /// Ends every wait for `name`.
+    pub(super) fn answer_waiters(&mut self, name: &Name, result: &Result<Outcome, Rejection>) {
+        let Some(waiting) = self.waiters.remove_all(name) else { return };
         for (id, wait) in waiting.iter() {
             if let Wait::Read(question) = wait {
                 self.reads.remove(question);
             }
             self.replies.push_back(Reply { id, result: result.clone() });
         }
-        true
     }
 
     pub(super) fn answer_detached(&mut self, name: &Name) {

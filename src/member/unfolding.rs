@@ -30,14 +30,19 @@ pub(super) struct InFlight {
 impl Member {
     /// The next batch of steps, at most one for each instance.
     pub fn poll_steps(&mut self) -> Option<Vec<StepInput>> {
+        self.poll_steps_up_to(MAX_BATCH_STEPS)
+    }
+
+    /// Like [`poll_steps`](Self::poll_steps), for an algorithm that gains nothing by long batches.
+    pub fn poll_steps_up_to(&mut self, max_steps: usize) -> Option<Vec<StepInput>> {
         if self.stepping.is_some() || !self.may_step() || self.ready.len() == 0 {
             return None;
         }
         let suspects = self.detector.suspects();
-        let expected = self.ready.len().min(MAX_BATCH_STEPS);
+        let expected = self.ready.len().min(max_steps);
         let (mut inputs, mut steps) = (Vec::with_capacity(expected), Vec::with_capacity(expected));
         let mut size_bytes = 0;
-        while inputs.len() < MAX_BATCH_STEPS && size_bytes < self.config.frame_bytes {
+        while inputs.len() < max_steps && size_bytes < self.config.frame_bytes {
             let Some(key) = self.ready.pop(&self.instances) else { break };
             let instance = &mut self.instances[key];
             instance.schedule = Schedule::Idle;
@@ -114,6 +119,9 @@ impl Member {
         if !instance.staged.is_empty() {
             self.mark_dirty(key);
         }
+        if self.instances[key].round > 1 {
+            self.involve_spare(key);
+        }
         self.plant_faults(key, received);
         if self.instances[key].lone_steps >= MAX_LONE_STEPS {
             self.defer(key);
@@ -139,6 +147,7 @@ impl Member {
     }
 
     fn park(&mut self, key: InstanceKey) {
+        self.involve_spare(key);
         let instance = &mut self.instances[key];
         let until = self.now + (RETRY_AFTER_TICKS << instance.failures.min(6));
         instance.failures = instance.failures.saturating_add(1);
@@ -180,6 +189,7 @@ impl Member {
         update(&mut self.detector);
         if self.detector.suspects() != before {
             for key in self.instances.keys() {
+                self.involve_spare(key);
                 self.schedule(key);
             }
         }

@@ -69,7 +69,7 @@ impl Member {
         if open.is_empty() && self.urgency != Urgency::Now {
             return None;
         }
-        self.urgency = Urgency::Never;
+        (self.urgency, self.has_written) = (Urgency::Never, true);
         self.ledger.lineage.advance(self.config.seed);
         let log = self.log.after(self.durable.log_head).expect("unsynced entries stay in memory");
         let closed = std::mem::take(&mut self.closed);
@@ -98,6 +98,8 @@ impl Member {
         }
         for entry in log {
             match entry.fact {
+                // Its waiters were answered as soon as a peer was known to have it.
+                Fact::Decision { .. } if !entry.holders.is_empty() => {}
                 Fact::Decision { name, value } => {
                     self.answer_waiters(&name, &Ok(Outcome::Decided(value)));
                 }
@@ -113,7 +115,7 @@ impl Member {
             let latency_us = decided_at_us.unwrap_or(self.time_us).saturating_sub(opened_at_us);
             self.notices.push_back(Notice::Decided { rounds, latency_us });
         }
-        self.log.trim(self.durable.log_head, self.config.recent_bytes);
+        self.trim_log();
         self.settle_retirements();
         if self.config.pacing == Pacing::Lockstep {
             self.end_lockstep();

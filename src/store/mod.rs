@@ -9,6 +9,8 @@ pub use record::{ChannelRecord, Fact, InstanceRecord, Ledger, LogEntry, PeerReco
 pub(crate) use write::Held;
 pub use write::{Batch, Synced, Write};
 
+use std::borrow::Borrow;
+
 use bytes::Bytes;
 
 use crate::Name;
@@ -47,17 +49,28 @@ impl LogPage {
         upto: u64,
         max_bytes: usize,
     ) -> Self {
-        let (mut page, mut size_bytes) = (Self { entries: Vec::new(), through: upto }, 0);
-        for entry in entries.into_iter().take_while(|entry| entry.position <= upto) {
-            size_bytes += entry.fact.size_bytes();
-            let position = entry.position;
-            page.entries.push(entry);
+        let mut taken = Vec::new();
+        let through = Self::walk(entries, upto, max_bytes, |entry| taken.push(entry));
+        Self { entries: taken, through }
+    }
+
+    /// Hands `take` the entries of such a page, and returns the last position that it covers.
+    pub(crate) fn walk<Entry: Borrow<LogEntry>>(
+        entries: impl IntoIterator<Item = Entry>,
+        upto: u64,
+        max_bytes: usize,
+        mut take: impl FnMut(Entry),
+    ) -> u64 {
+        let mut size_bytes = 0;
+        for entry in entries.into_iter().take_while(|entry| entry.borrow().position <= upto) {
+            size_bytes += entry.borrow().fact.size_bytes();
+            let position = entry.borrow().position;
+            take(entry);
             if size_bytes >= max_bytes {
-                page.through = position;
-                break;
+                return position;
             }
         }
-        page
+        upto
     }
 }
 

@@ -1,7 +1,5 @@
 //! One open instance at one member.
 
-use std::collections::VecDeque;
-
 use bytes::Bytes;
 use smallvec::SmallVec;
 
@@ -57,8 +55,8 @@ pub(crate) struct Instance {
     /// The suspects of the last step.
     suspects: MemberSet,
     /// Messages that the algorithm has yet to receive. Those of peers are not acknowledged, so a
-    /// crash may lose them.
-    inbox: VecDeque<(MemberId, Message)>,
+    /// crash may lose them. The next one is last.
+    inbox: SmallVec<[(MemberId, Message); 1]>,
     channels: Box<[Channel]>,
     pub staged: SmallVec<[Staged; 3]>,
     pub schedule: Schedule,
@@ -72,6 +70,8 @@ pub(crate) struct Instance {
     pub failures: u32,
     /// The members, this one included, whose clients wait for the decision.
     pub awaited_by: MemberSet,
+    /// The peer that is sent nothing for now.
+    pub spare: Option<MemberId>,
     /// The order in which this run opened it.
     pub ordinal: u64,
     pub opened_at_us: u64,
@@ -87,7 +87,7 @@ impl Instance {
             round: 1,
             runnable: true,
             suspects: MemberSet::EMPTY,
-            inbox: VecDeque::new(),
+            inbox: SmallVec::new(),
             channels: (0..member_count).map(|_| Channel::default()).collect(),
             staged: SmallVec::new(),
             schedule: Schedule::Idle,
@@ -97,6 +97,7 @@ impl Instance {
             lone_steps: 0,
             failures: 0,
             awaited_by: MemberSet::EMPTY,
+            spare: None,
             ordinal: 0,
             opened_at_us: 0,
         }
@@ -118,7 +119,7 @@ impl Instance {
         Ok(Self {
             state: state.map(|state| state.unpack(&input)),
             round,
-            inbox: own_messages.iter().map(to_self).collect(),
+            inbox: own_messages.iter().rev().map(to_self).collect(),
             channels: channels
                 .into_iter()
                 .map(|channel| Channel::restore(channel, &input))
@@ -137,7 +138,7 @@ impl Instance {
                 channels[peer.index()].buffer.push((message.number, pack(&message.payload)));
             }
         }
-        let own_messages = self.inbox.iter().filter(|(sender, _)| *sender == id);
+        let own_messages = self.inbox.iter().rev().filter(|(sender, _)| *sender == id);
         InstanceRecord {
             input: self.input.clone(),
             state: self.state.as_ref().map(pack),
@@ -169,7 +170,7 @@ impl Instance {
         let size_bytes: usize = self.inbox.iter().map(|(_, queued)| queued.payload.len()).sum();
         if !is_queued && self.inbox.len() < MAX_BUFFERED_MESSAGES && size_bytes < MAX_BUFFERED_BYTES
         {
-            self.inbox.push_back((sender, message));
+            self.inbox.insert(0, (sender, message));
         }
     }
 
@@ -204,7 +205,7 @@ impl Instance {
         };
         let (from, received) = match &self.state {
             None => (Origin::Proposal(self.input.clone()), None),
-            Some(state) => (Origin::State(state.clone()), self.inbox.front().map(envelope)),
+            Some(state) => (Origin::State(state.clone()), self.inbox.last().map(envelope)),
         };
         StepInput {
             process_count: self.channels.len() as u32,
@@ -224,7 +225,7 @@ impl Instance {
         had_message: bool,
         output: StepOutput,
     ) -> Option<(MemberId, u64)> {
-        let received = had_message.then(|| self.inbox.pop_front()).flatten();
+        let received = had_message.then(|| self.inbox.pop()).flatten();
         let received = received
             .filter(|(sender, _)| *sender != id)
             .map(|(sender, message)| (sender, message.number));
@@ -235,7 +236,7 @@ impl Instance {
         for Envelope { peer, payload } in output.sends {
             let recipient = self.rotation.member(peer);
             if recipient == id {
-                self.inbox.push_front((id, Message { number: 0, payload }));
+                self.inbox.push((id, Message { number: 0, payload }));
             } else {
                 let message = self.channel_mut(recipient).number(payload);
                 self.staged.push(Staged::Send(recipient, message));

@@ -134,7 +134,6 @@ impl Scenario {
             Self::Syncs => vec![against_etcd(Work::SlowSyncs, SyncsInARow)],
             Self::Idle => vec![
                 Row::of(Work::Idle, CpuPercent).goal(Below(2.0)),
-                Row::of(Work::Idle, TickMicros),
                 Row::of(Work::Idle, DiskBytesPerSecond).goal(AtMost(0.0)),
             ],
             Self::Backlog => [TickMicros, DiskBytesPerSecond, PeakMemoryMib]

@@ -14,6 +14,9 @@ use crate::{metrics::Metrics, peer::Dialer, remote::RemoteAlgorithm};
 /// How often an idle remote algorithm is checked, and an absent one is tried.
 const PROBE_INTERVAL: Duration = Duration::from_millis(200);
 
+/// So few instances stay in the processor's cache from their inputs to their results.
+const BUILT_IN_BATCH_STEPS: usize = 16;
+
 /// Takes the member's batches of steps.
 pub(super) enum Stepper {
     BuiltIn(&'static dyn Algorithm),
@@ -22,8 +25,19 @@ pub(super) enum Stepper {
 }
 
 impl Stepper {
+    /// Takes the steps that there is no reason to gather into one call.
+    pub fn run_local(&self, member: &mut Member, metrics: &Metrics) {
+        if let Self::BuiltIn(_) = self {
+            self.run(member, metrics);
+        }
+    }
+
     pub fn run(&self, member: &mut Member, metrics: &Metrics) {
-        while let Some(inputs) = member.poll_steps() {
+        let poll = |member: &mut Member| match self {
+            Self::BuiltIn(_) => member.poll_steps_up_to(BUILT_IN_BATCH_STEPS),
+            Self::Remote(_) => member.poll_steps(),
+        };
+        while let Some(inputs) = poll(member) {
             metrics.algorithm_steps.inc_by(inputs.len() as u64);
             match self {
                 Self::BuiltIn(algorithm) => {

@@ -145,7 +145,10 @@ impl Driver {
         }
         let mut events = std::mem::take(&mut self.events);
         let taken = shared.inbox.take(&mut events);
-        events.drain(..).for_each(|event| self.handle_event(shared, event));
+        for event in events.drain(..) {
+            self.handle_event(shared, event);
+            self.stepper.run_local(&mut self.member, &shared.metrics);
+        }
         self.events = events;
         // The tick comes last, so that frames which waited here are not taken for silence. One
         // more at the end writes out what has been learned.
@@ -260,6 +263,7 @@ impl Driver {
         }
         self.latencies.flush();
         self.rounds.flush();
+        shared.clock.set_stride(self.member.tick_stride());
         let readiness = self.member.readiness();
         if self.readiness.replace(readiness) == Some(readiness) || shared.stopping.is_cancelled() {
             return;

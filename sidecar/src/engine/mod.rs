@@ -5,6 +5,7 @@
 
 mod algorithm;
 mod calls;
+mod clock;
 mod driver;
 mod inbox;
 mod janitor;
@@ -25,10 +26,7 @@ use std::{
 pub use calls::CallError;
 pub(crate) use inbox::Event;
 use parking_lot::Mutex;
-use tokio::{
-    sync::{oneshot, watch},
-    time::MissedTickBehavior,
-};
+use tokio::sync::{oneshot, watch};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use yolmt_core::{
     Capacity, Halt, Identity, MemberId, Name, Outcome, Pacing, Rejection, Request, Status,
@@ -36,7 +34,7 @@ use yolmt_core::{
 };
 use yolmt_proto::v1::GetStatusResponse;
 
-use self::{driver::Driver, inbox::Inbox, janitor::Chores};
+use self::{clock::Clock, driver::Driver, inbox::Inbox, janitor::Chores};
 use crate::{
     metrics::Metrics,
     peer::{self, Dialer, Peers},
@@ -116,6 +114,7 @@ pub(crate) struct Shared {
     pub joined: AtomicBool,
     pub peers: Peers,
     pub inbox: Inbox,
+    pub clock: Clock,
     pub stopping: CancellationToken,
     store: Store,
     reader: Reader,
@@ -196,6 +195,7 @@ impl Engine {
             joined: AtomicBool::new(ledger.joined),
             peers: Peers::new(&config, &metrics),
             inbox: Inbox::default(),
+            clock: Clock::new(),
             stopping: CancellationToken::new(),
             reader: store.reader(),
             store,
@@ -363,13 +363,10 @@ async fn attend(shared: Arc<Shared>) {
     }
 }
 
-/// Ticks come from the runtime that reads the peers' frames, so when it is paused they are too.
 async fn tick(shared: Arc<Shared>) {
-    let mut interval = tokio::time::interval(shared.config.tick_interval);
-    interval.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    loop {
-        interval.tick().await;
+    let tick = || {
         shared.inbox.tick();
         driver::attend(&shared);
-    }
+    };
+    shared.clock.run(shared.config.tick_interval, tick).await
 }

@@ -107,7 +107,8 @@ async fn receive(shared: &Shared, peer: MemberId, mut stream: Streaming<LinkRequ
             .expect("it is never closed");
         match Frame::decode(&bytes) {
             Ok(frame) if frame.is_heartbeat() => {
-                shared.inbox.push_for_next_tick(Event::Frame(peer, frame.into(), permit))
+                shared.inbox.push_for_next_tick(Event::Frame(peer, frame.into(), permit));
+                shared.clock.note_heartbeat();
             }
             Ok(frame) => shared.inbox.push(Event::Frame(peer, frame.into(), permit)),
             Err(error) => {

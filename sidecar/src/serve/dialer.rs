@@ -77,3 +77,23 @@ impl Dialer for PeerDialer {
 fn late<T>(_: tokio::time::error::Elapsed) -> io::Result<T> {
     Err(io::ErrorKind::TimedOut.into())
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    /// 0.0.0.0 is not loopback, yet leads to this machine's own listener.
+    #[tokio::test]
+    async fn plain_text_stays_on_loopback_unless_it_is_allowed_off() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let port = listener.local_addr().unwrap().port();
+        let dialer = |loopback_only| PeerDialer { cluster: "c".into(), tls: None, loopback_only };
+        let elsewhere = format!("0.0.0.0:{port}");
+        let refusal = dialer(true).connect(&elsewhere).await.unwrap_err().to_string();
+        assert!(refusal.contains("needs peer TLS or --insecure"), "{refusal}");
+        dialer(true).connect(&format!("127.0.0.1:{port}")).await.unwrap();
+        dialer(false).connect(&elsewhere).await.unwrap();
+    }
+}

@@ -14,7 +14,7 @@ fn hex(bytes: &[u8]) -> String {
 fn busy_cluster() -> (Cluster, Frame) {
     let mut cluster = Cluster::new(3);
     cluster.cuts.push((1, 2));
-    cluster.propose(1, &cluster.name_led_by(1, "done"), "v");
+    cluster.propose(1, &cluster.name_led_by(3, "done"), "v");
     cluster.request(1, Request::Retire(name("old/")));
     cluster.run(2);
     cluster.propose(1, &cluster.name_led_by(1, "open"), "input");

@@ -3,6 +3,8 @@
 mod encoding;
 mod joining;
 mod requests;
+mod resting;
+mod sparing;
 mod wrapper;
 
 use std::collections::BTreeMap;

@@ -107,7 +107,6 @@ fn a_decision_takes_two_syncs_in_a_row() {
         "1 -> 2: messages [], acks []",
         "2 syncs",
         "2 -> 1: messages [1], acks [0]",
-        "2 -> 3: messages [1], acks []",
         "1 syncs",
         "1 replies",
     ];

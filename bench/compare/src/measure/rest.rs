@@ -14,7 +14,7 @@ use crate::{
     yolmt::PROPOSE_BATCH,
 };
 
-/// At the default tick interval.
+/// At the default tick interval, for a member that has instances open and so does not rest.
 const TICKS_PER_SECOND: f64 = 100.0;
 
 /// Time for the last acknowledgements and their writes.
@@ -47,7 +47,8 @@ pub async fn backlog(cluster: &mut Cluster, duration: Duration) -> Result<Figure
             .await
             .context("a member without a majority does not take detached proposals")??;
     }
-    let figures = watch(cluster, duration).await?;
+    let mut figures = watch(cluster, duration).await?;
+    figures.insert(Figure::TickMicros, figures[&Figure::CpuPercent] * 1e4 / TICKS_PER_SECOND);
     let page = metrics::get(cluster.members[0].addresses.metrics, "/metrics").await?;
     let open = metrics::sum(&page, "yolmt_open_instances", "").unwrap_or_default();
     ensure!(open == OPEN_INSTANCES as f64, "the member has {open} open instances");
@@ -63,10 +64,8 @@ async fn watch(cluster: &Cluster, duration: Duration) -> Result<Figures> {
     sleep(2 * duration).await;
     let member_seconds = started.elapsed().as_secs_f64() * cluster.members.len() as f64;
     let each_second = counters::growth(cluster, &before, member_seconds).await?;
-    let cpu_micros = each_second[&Figure::MemberCpuMicros];
     Ok(Figures::from([
-        (Figure::CpuPercent, cpu_micros / 1e4),
-        (Figure::TickMicros, cpu_micros / TICKS_PER_SECOND),
+        (Figure::CpuPercent, each_second[&Figure::MemberCpuMicros] / 1e4),
         (Figure::DiskBytesPerSecond, each_second[&Figure::DiskBytes]),
         (Figure::PeakMemoryMib, counters::peak_memory_mib(cluster)?),
     ]))
