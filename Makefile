@@ -25,7 +25,7 @@ lint: setup-test
 
 test-deploy:
 	@scripts/setup.sh deploy
-	$(CARGO) build --locked --workspace
+	$(CARGO) test --locked --workspace --no-run
 	YOLMT_ROOT_TESTS=1 $(CARGO) test --locked --workspace --test networks loss
 	deploy/test/run.sh
 
