@@ -20,10 +20,11 @@ pub(super) struct Stream {
     /// How far the peer has the log on disk. Unknown until it says.
     pub confirmed: Option<u64>,
     sent: u64,
-    /// The end and the cost of each unconfirmed span.
-    in_flight: VecDeque<(u64, usize)>,
+    in_flight: VecDeque<Unconfirmed>,
     in_flight_bytes: usize,
     waiting_since: u64,
+    /// How long the peer took to confirm a span, the last time that it did.
+    last_delay_ticks: u64,
     /// The position up to which the log should not wait for a tick.
     urgent_through: u64,
     /// Facts to send ahead of the log, for a peer that is behind.
@@ -31,7 +32,20 @@ pub(super) struct Stream {
     answer_bytes: usize,
 }
 
+/// A span that has been sent.
+#[derive(Debug)]
+struct Unconfirmed {
+    through: u64,
+    cost: usize,
+    sent_at: u64,
+}
+
 impl Stream {
+    /// How long the peer takes to hear, store and answer. Every peer shows that, also a spare.
+    pub fn delay_ticks(&self, now: u64) -> u64 {
+        self.last_delay_ticks.max(self.in_flight.front().map_or(0, |span| now - span.sent_at))
+    }
+
     /// Treats all that is unconfirmed as lost.
     pub fn rewind(&mut self) {
         self.sent = self.confirmed.unwrap_or(0);
@@ -41,7 +55,7 @@ impl Stream {
 
     /// Whether only the newest span and the newest answer reach past the window.
     pub fn keeps(&self, window_bytes: usize) -> bool {
-        let span_bytes = self.in_flight.back().map_or(0, |(_, cost)| *cost);
+        let span_bytes = self.in_flight.back().map_or(0, |span| span.cost);
         let answer_bytes = self.answers.back().map_or(0, |answer| answer.fact.size_bytes());
         self.in_flight_bytes - span_bytes <= window_bytes
             && self.answer_bytes - answer_bytes <= window_bytes
@@ -82,8 +96,11 @@ impl Member {
         stream.confirmed = Some(copied);
         stream.sent = stream.sent.max(copied);
         stream.waiting_since = self.now;
-        while let Some(&(_, cost)) =
-            stream.in_flight.front().filter(|(through, _)| *through <= copied)
+        if let Some(oldest) = stream.in_flight.front() {
+            stream.last_delay_ticks = self.now - oldest.sent_at;
+        }
+        while let Some(&Unconfirmed { cost, .. }) =
+            stream.in_flight.front().filter(|span| span.through <= copied)
         {
             stream.in_flight.pop_front();
             stream.in_flight_bytes -= cost;
@@ -190,7 +207,7 @@ impl Member {
         if stream.in_flight.is_empty() {
             stream.waiting_since = self.now;
         }
-        stream.in_flight.push_back((through, cost));
+        stream.in_flight.push_back(Unconfirmed { through, cost, sent_at: self.now });
         stream.in_flight_bytes += cost;
         stream.sent = through;
         if through < head {

@@ -254,8 +254,8 @@ impl Member {
         self.tick_sparing();
         // A member that has just written will likely write again, and can save this sync.
         let can_wait = std::mem::take(&mut self.has_written) && self.config.pacing == Pacing::Eager;
-        if self.urgency == Urgency::NextTick && !can_wait {
-            self.urgency = Urgency::Now;
+        if !can_wait {
+            self.flush();
         }
     }
 

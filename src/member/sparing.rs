@@ -1,8 +1,9 @@
 //! Two of three members are enough to decide, so the third is spared the work.
 //!
-//! An instance begins between a pair of members. What it has for the third, its *spare*, stays in
-//! the buffer until anything suggests that the pair will not do. Mostly the decision comes first,
-//! and the spare only copies that. To the algorithm this is a slow link, so it is always safe.
+//! An instance begins between its process 1 and the member that heard the client, or else process
+//! 1's quicker peer. What it has for the third member, its *spare*, stays in the buffer until
+//! anything suggests that the pair will not do. Mostly the decision comes first, and the spare only
+//! copies that. To the algorithm this is a slow link, so it is always safe.
 
 use super::Member;
 use crate::{
@@ -27,10 +28,16 @@ impl Member {
             return None;
         }
         let plays = |process| self.instances[key].rotation.member(ProcessId(process));
-        let pair = [plays(1), if source == plays(1) { config.id } else { source }];
-        let pair = if pair[0] == pair[1] { [plays(1), plays(2)] } else { pair };
+        let partner = if source != plays(1) {
+            source
+        } else if config.id != plays(1) {
+            config.id
+        } else {
+            let delay = |peer: &MemberId| self.links[peer.index()].stream.delay_ticks(self.now);
+            std::cmp::min_by_key(plays(2), plays(3), delay)
+        };
         // There is none if this member is the third.
-        let spare = MemberId::all(3).find(|member| !pair.contains(member))?;
+        let spare = MemberId::all(3).find(|member| ![plays(1), partner].contains(member))?;
         (spare != config.id && self.links[spare.index()].expects_until <= self.now).then_some(spare)
     }
 

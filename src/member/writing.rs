@@ -46,6 +46,13 @@ impl Member {
         write
     }
 
+    /// Puts all that has been learned into the next write, as a member should before it stops.
+    pub fn flush(&mut self) {
+        if self.urgency == Urgency::NextTick {
+            self.urgency = Urgency::Now;
+        }
+    }
+
     fn build_write(&mut self) -> Option<Write> {
         let (mut open, mut instances, mut size_bytes) = (Vec::new(), Vec::new(), 0);
         let may_step = self.may_step();

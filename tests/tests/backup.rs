@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, fs, io::Read, process::Stdio};
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use serde_json::{Value, json};
 use yolmt_tests::{Cli, Cluster, Output, assert_mentions, eventually, files_under, soak};
 
@@ -123,6 +124,20 @@ async fn export_merges_members_that_hold_different_parts() {
     let partial = cluster.cli(["export", "--allow-partial"]).run().await.expect_code(0);
     assert_eq!(partial.stdout, expected);
     assert_mentions(&partial.stderr, &["warning", "member 3"]);
+}
+
+#[tokio::test]
+async fn a_member_that_is_told_to_stop_stores_every_decision_that_it_gave_out() {
+    // With such ticks, only the shutdown can write a decision that was learned from a peer.
+    let cluster = Cluster::builder(3).flag("--tick-interval", "300ms").start().await;
+    for member in cluster.members() {
+        assert_eq!(member.propose("name", "x").await, "x");
+    }
+    join_all(cluster.members().iter().map(|member| member.terminate())).await;
+    for member in cluster.members() {
+        let stopped = Cli::new(["export", "--data-dir"]).arg(member.data_dir());
+        assert_eq!(stopped.run().await.expect_code(0).stdout, line("name", "x"));
+    }
 }
 
 #[tokio::test]

@@ -221,6 +221,22 @@ async fn messages_lost_with_their_connection_are_sent_again() {
 }
 
 #[tokio::test]
+async fn idle_members_send_fewer_heartbeats_and_still_notice_a_frozen_peer() {
+    let cluster = Cluster::start(3).await;
+    let sent = r#"yolmt_peer_frames_total{peer="2",direction="sent"}"#;
+    eventually("member 1 to rest", async || {
+        let before = cluster.member(1).metric(sent).await;
+        tokio::time::sleep(Duration::from_millis(600)).await;
+        let count = cluster.member(1).metric(sent).await - before;
+        if (10.0..=30.0).contains(&count) { Ok(()) } else { Err(format!("{count} in 60 ticks")) }
+    })
+    .await;
+    cluster.member(3).pause();
+    wait_suspected(cluster.member(1), 3).await;
+    all_names_are_decided(&cluster, &[1, 2], "after").await;
+}
+
+#[tokio::test]
 async fn a_flapping_member() {
     let cluster = Cluster::builder(3).build();
     let network = Network::start(&cluster).await;

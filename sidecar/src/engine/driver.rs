@@ -151,11 +151,14 @@ impl Driver {
         }
         self.events = events;
         // The tick comes last, so that frames which waited here are not taken for silence. One
-        // more at the end writes out what has been learned.
+        // more at the end lets a lockstep member write too.
         if taken.tick || (taken.closed && !std::mem::replace(&mut self.has_last_tick, true)) {
             self.member.handle_tick();
         }
         self.stepper.run(&mut self.member, &shared.metrics);
+        if taken.closed {
+            self.member.flush();
+        }
         let write = self.member.poll_write();
         self.send(shared);
         self.report(shared);

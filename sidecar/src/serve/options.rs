@@ -51,7 +51,7 @@ pub struct Options {
     #[arg(long, env = "YOLMT_PACING", help_heading = PROTOCOL, default_value = "eager")]
     #[arg(value_parser = PossibleValuesParser::new(["eager", "lockstep"]).map(pacing))]
     pub pacing: Pacing,
-    /// The longest time between two frames to a peer
+    /// The time between heartbeats; up to three times as long while the member is idle
     #[arg(long, env = "YOLMT_TICK_INTERVAL", value_name = "DURATION", help_heading = PROTOCOL)]
     #[arg(default_value = "10ms", value_parser = units::duration)]
     pub tick_interval: Duration,

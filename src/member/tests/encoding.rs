@@ -17,6 +17,8 @@ fn busy_cluster() -> (Cluster, Frame) {
     cluster.propose(1, &cluster.name_led_by(3, "done"), "v");
     cluster.request(1, Request::Retire(name("old/")));
     cluster.run(2);
+    // Otherwise member 2 would be the instance's spare.
+    cluster.node(1).member.handle_disconnected(MemberId(3));
     cluster.propose(1, &cluster.name_led_by(1, "open"), "input");
     cluster.request(1, Request::Get(name("read")));
     cluster.work(1);

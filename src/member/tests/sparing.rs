@@ -34,6 +34,21 @@ fn the_spare_takes_no_step_and_still_learns_the_decision() {
 }
 
 #[test]
+fn a_peer_with_slow_syncs_becomes_the_spare() {
+    let mut cluster = Cluster::new(3);
+    cluster.node(2).holds_writes = true;
+    cluster.propose(1, &cluster.name_led_by(3, "first"), "v");
+    cluster.run(6);
+    cluster.node(2).holds_writes = false;
+    cluster.run(2);
+    cluster.node(2).holds_writes = true;
+    let call = cluster.propose(1, &cluster.name_led_by(1, "x"), "v");
+    cluster.settle();
+    assert_eq!(cluster.node(1).member.suspects(), MemberSet::EMPTY);
+    assert_eq!((cluster.reply(call), parcels_to(&cluster, 2)), (decided("v"), 0));
+}
+
+#[test]
 fn a_suspicion_involves_the_spare_at_once() {
     let (mut cluster, _, call) = without_the_partner();
     cluster.kill(2);
