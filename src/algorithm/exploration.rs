@@ -167,9 +167,7 @@ impl Model for Runs {
     }
 }
 
-fn explore(name: &str, quick_rounds: u64, soak_rounds: u64) {
-    let soak = std::env::var("YOLMT_SOAK").is_ok_and(|value| value == "1");
-    let usual = if soak { soak_rounds } else { quick_rounds };
+fn explore(name: &str, usual: u64) {
     let rounds = std::env::var("YOLMT_EXPLORE_ROUNDS")
         .map_or(usual, |text| text.parse().expect("YOLMT_EXPLORE_ROUNDS is a number"));
     let runs = Runs { algorithm: built_in(name).unwrap(), rounds, amnesia: false };
@@ -180,12 +178,13 @@ fn explore(name: &str, quick_rounds: u64, soak_rounds: u64) {
 
 #[test]
 fn indulgent_is_safe_in_every_bounded_run() {
-    explore("indulgent", 4, 6);
+    let soak = std::env::var("YOLMT_SOAK").is_ok_and(|value| value == "1");
+    explore("indulgent", if soak { 6 } else { 4 });
 }
 
 #[test]
 fn chandra_toueg_is_safe_in_every_bounded_run() {
-    explore("chandra-toueg", 3, 3);
+    explore("chandra-toueg", 3);
 }
 
 #[test]

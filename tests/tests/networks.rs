@@ -221,14 +221,24 @@ async fn messages_lost_with_their_connection_are_sent_again() {
 }
 
 #[tokio::test]
-async fn idle_members_send_fewer_heartbeats_and_still_notice_a_frozen_peer() {
-    let cluster = Cluster::start(3).await;
+async fn idle_members_stop_polling_and_tick_less_but_still_notice_a_frozen_peer() {
+    let cluster = Cluster::builder(3).flag("--busy-poll", "20ms").start().await;
+    for index in 0..50 {
+        cluster.member(1).propose(&format!("before/{index}"), "v").await;
+    }
     let sent = r#"yolmt_peer_frames_total{peer="2",direction="sent"}"#;
-    eventually("member 1 to rest", async || {
-        let before = cluster.member(1).metric(sent).await;
-        tokio::time::sleep(Duration::from_millis(600)).await;
-        let count = cluster.member(1).metric(sent).await - before;
-        if (10.0..=30.0).contains(&count) { Ok(()) } else { Err(format!("{count} in 60 ticks")) }
+    let counters = async || {
+        let metrics = cluster.member(1).metrics().await;
+        [sent, "process_cpu_seconds_total"].map(|series| metrics.get(series).unwrap())
+    };
+    eventually("member 1 to rest for 3 seconds", async || {
+        let before = counters().await;
+        tokio::time::sleep(Duration::from_secs(3)).await;
+        let after = counters().await;
+        // It is 300 tick intervals, and the CPU time comes in whole seconds.
+        let [frames, seconds] = [0, 1].map(|index| after[index] - before[index]);
+        let rests = (50.0..=150.0).contains(&frames) && seconds <= 1.0;
+        if rests { Ok(()) } else { Err(format!("{frames} frames and {seconds} s of CPU")) }
     })
     .await;
     cluster.member(3).pause();

@@ -40,7 +40,7 @@ static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 struct Args {
     /// The scenarios to run [default: all]
     scenarios: Vec<Scenario>,
-    /// How often each trial runs [default: 3; 1 for syncs, idle, backlog and growth]
+    /// How often each trial runs [default: 3; 1 for syncs, idle and backlog]
     #[arg(long, value_parser = value_parser!(u32).range(1..=100))]
     repeats: Option<u32>,
     /// How long a trial measures, after a quarter as long of warm-up

@@ -13,6 +13,7 @@ pub enum System {
     ChandraToueg,
     Lockstep,
     Remote,
+    NoPolling,
 }
 
 impl System {
@@ -34,6 +35,7 @@ impl System {
             Self::ChandraToueg => "yolmt, chandra-toueg",
             Self::Lockstep => "yolmt, lockstep",
             Self::Remote => "yolmt, algorithm behind gRPC",
+            Self::NoPolling => "yolmt, --busy-poll 0",
         }
     }
 }
@@ -71,13 +73,9 @@ impl Work {
         }
     }
 
-    /// Work that is slow, or whose figures hardly vary, runs once.
+    /// Work whose figures hardly vary runs once.
     pub fn default_repeats(self) -> u32 {
-        if matches!(self, Self::SlowSyncs | Self::Idle | Self::Backlog | Self::Growth) {
-            1
-        } else {
-            3
-        }
+        if matches!(self, Self::SlowSyncs | Self::Idle | Self::Backlog) { 1 } else { 3 }
     }
 }
 

@@ -121,7 +121,10 @@ impl Scenario {
                 against_etcd(Work::Batch, DecisionsPerSecond).goal(AtLeast(2.0)),
                 against_etcd(Work::Batch, PeakMemoryMib).goal(AtMost(1.0)),
             ],
-            Self::Latency => vec![against_etcd(Work::Latency, P50Ms).goal(AtMost(0.8))],
+            Self::Latency => {
+                let row = against_etcd(Work::Latency, P50Ms);
+                vec![row.goal(AtMost(0.8)), row.on(System::NoPolling)]
+            }
             Self::Kill => stall(Work::Kill),
             Self::Stop => stall(Work::Stop),
             Self::Large => vec![against_etcd(Work::Large, DecisionsPerSecond)],
@@ -184,5 +187,5 @@ fn systems_alternate_and_scenarios_share_their_baseline() {
     let expected =
         [(1, Etcd), (1, Yolmt), (1, FiveMembers), (2, FiveMembers), (2, Yolmt), (2, Etcd)];
     assert_eq!(order, expected);
-    assert_eq!(schedule(&Scenario::Growth.rows(), None).len(), 1);
+    assert_eq!(schedule(&Scenario::Idle.rows(), None).len(), 1);
 }

@@ -202,6 +202,9 @@ impl Driver {
         self.stepper.run(&mut self.member, &shared.metrics);
         self.send(shared);
         self.report(shared);
+        if !tick && (self.member.may_write() || self.member.open_count() > 0) {
+            shared.vigil.note_turn(Instant::now());
+        }
         if self.member.may_write() || self.member.halted().is_some() {
             shared.inbox.call_driver();
         }

@@ -10,6 +10,7 @@ mod driver;
 mod inbox;
 mod janitor;
 mod report;
+mod vigil;
 
 use std::{
     path::PathBuf,
@@ -34,7 +35,7 @@ use yolmt_core::{
 };
 use yolmt_proto::v1::GetStatusResponse;
 
-use self::{clock::Clock, driver::Driver, inbox::Inbox, janitor::Chores};
+use self::{clock::Clock, driver::Driver, inbox::Inbox, janitor::Chores, vigil::Vigil};
 use crate::{
     metrics::Metrics,
     peer::{self, Dialer, Peers},
@@ -59,6 +60,8 @@ pub struct EngineConfig {
     pub pacing: Pacing,
     /// The length of a tick.
     pub tick_interval: Duration,
+    /// How long to poll for the next step of a lone decision.
+    pub busy_poll: Duration,
     /// The narrowest window of the eager detector.
     pub suspect_after_ticks: u32,
     /// The limits for clients.
@@ -123,6 +126,7 @@ pub(crate) struct Shared {
     last_status: Mutex<Option<Status>>,
     status_turn: Arc<tokio::sync::Mutex<()>>,
     chores: Chores,
+    vigil: Vigil,
     threads: TaskTracker,
     last_call: AtomicU64,
     readiness: watch::Sender<Result<(), String>>,
@@ -203,6 +207,7 @@ impl Engine {
             last_status: Mutex::new(None),
             status_turn: Arc::default(),
             chores: Chores::default(),
+            vigil: Vigil::new(config.busy_poll),
             threads: TaskTracker::new(),
             last_call: AtomicU64::new(0),
             readiness: watch::Sender::new(Err(
@@ -349,6 +354,10 @@ fn run_member(
     let until_stopped = || shared.stopping.clone();
     tokio::spawn(until_stopped().run_until_cancelled_owned(tick(Arc::clone(shared))));
     tokio::spawn(until_stopped().run_until_cancelled_owned(attend(Arc::clone(shared))));
+    let polling = Arc::clone(shared);
+    tokio::spawn(
+        until_stopped().run_until_cancelled_owned(async move { polling.vigil.run().await }),
+    );
     for peer in shared.config.peers() {
         let link = peer::keep_linked(Arc::clone(shared), peer, Arc::clone(&dialer));
         tokio::spawn(until_stopped().run_until_cancelled_owned(link));

@@ -1,6 +1,6 @@
 //! Checks the options against each other and loads the files that they name.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use yolmt_core::{
     Capacity, MemberId,
@@ -35,6 +35,11 @@ pub struct Config {
     pub dialer: PeerDialer,
     pub policy: Policy,
     pub limits: Limits,
+}
+
+/// Under a container's CPU limit, polling could use up the quota and get the member throttled.
+fn default_busy_poll() -> Duration {
+    if super::cores() < 2 { Duration::ZERO } else { Duration::from_millis(2) }
 }
 
 fn invalid(message: impl Into<String>) -> ServeError {
@@ -85,6 +90,7 @@ impl Config {
                 data_dir: options.data_dir.clone(),
                 pacing: options.pacing,
                 tick_interval: options.tick_interval,
+                busy_poll: options.busy_poll.unwrap_or_else(default_busy_poll),
                 suspect_after_ticks: options.suspect_after_ticks,
                 capacity: Capacity {
                     open_instances: options.max_open_instances,

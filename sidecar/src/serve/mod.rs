@@ -85,10 +85,15 @@ pub fn run(options: Options) -> Result<(), ServeError> {
     result
 }
 
+/// The cores that this process may use, within a container's limit.
+fn cores() -> usize {
+    thread::available_parallelism().map_or(1, NonZero::get)
+}
+
 /// On two cores the engine's threads need the second, and hand-offs between I/O threads would
 /// cost more than they gain.
 fn runtime(threads: Option<u16>) -> io::Result<Runtime> {
-    let cores = thread::available_parallelism().map_or(1, NonZero::get);
+    let cores = cores();
     let default = if cores <= 2 { 1 } else { (cores / 2).clamp(2, 8) };
     match threads.map_or(default, usize::from) {
         1 => Builder::new_current_thread().enable_all().build(),

@@ -151,6 +151,11 @@ pub struct Options {
     #[arg(long, env = "YOLMT_THREADS", value_name = "N", help_heading = PROCESS)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=256))]
     pub threads: Option<u16>,
+    /// How long to poll instead of sleeping while lone decisions follow each other closely; 0 saves
+    /// that CPU and adds latency [default: 2ms; 0 with less than 2 cores]
+    #[arg(long, env = "YOLMT_BUSY_POLL", value_name = "DURATION", help_heading = PROCESS)]
+    #[arg(value_parser = units::poll_duration)]
+    pub busy_poll: Option<Duration>,
     /// How logs are written to standard error
     #[arg(long, env = "YOLMT_LOG_FORMAT", value_name = "FORMAT", help_heading = PROCESS)]
     #[arg(default_value = "text")]

@@ -54,9 +54,24 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     duration.ok_or_else(|| "expected a duration from 1ms to 1h, such as 10ms or 5s".into())
 }
 
+/// Parses a time to poll for, which may be none.
+pub fn poll_duration(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text.trim()) {
+        Ok(duration) if duration <= Duration::from_millis(100) => Ok(duration),
+        _ => Err("expected 0, or a duration of at most 100ms, such as 500us".into()),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_time_to_poll_may_be_none_but_not_long() {
+        assert_eq!(poll_duration("0"), Ok(Duration::ZERO));
+        assert_eq!(poll_duration("500us"), Ok(Duration::from_micros(500)));
+        assert!(["", "2", "-1ms", "101ms"].iter().all(|bad| poll_duration(bad).is_err()));
+    }
 
     #[test]
     fn sizes_take_units_and_refuse_the_rest() {

@@ -38,6 +38,7 @@ impl Rig {
             }
             System::ChandraToueg => command.arg("--algorithm=chandra-toueg"),
             System::Lockstep => command.arg("--pacing=lockstep"),
+            System::NoPolling => command.arg("--busy-poll=0"),
             System::Remote => {
                 command.arg(format!("--algorithm-endpoint=http://{}", all[index].algorithm))
             }
