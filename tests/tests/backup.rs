@@ -3,7 +3,6 @@
 use std::{collections::BTreeMap, fs, io::Read, process::Stdio};
 
 use bytes::Bytes;
-use futures_util::future::join_all;
 use serde_json::{Value, json};
 use yolmt_tests::{Cli, Cluster, Output, assert_mentions, eventually, files_under, soak};
 
@@ -130,14 +129,16 @@ async fn export_merges_members_that_hold_different_parts() {
 async fn a_member_that_is_told_to_stop_stores_every_decision_that_it_gave_out() {
     // With such ticks, only the shutdown can write a decision that was learned from a peer.
     let cluster = Cluster::builder(3).flag("--tick-interval", "300ms").start().await;
-    for member in cluster.members() {
-        assert_eq!(member.propose("name", "x").await, "x");
+    let (member, mut expected) = (cluster.member(1), String::new());
+    // It sends a vote when it leads an instance, and then a peer decides.
+    while member.metric("yolmt_sent_messages_total").await == 0.0 {
+        let name = format!("{:03}", expected.lines().count());
+        member.propose(&name, "x").await;
+        expected += &line(&name, "x");
     }
-    join_all(cluster.members().iter().map(|member| member.terminate())).await;
-    for member in cluster.members() {
-        let stopped = Cli::new(["export", "--data-dir"]).arg(member.data_dir());
-        assert_eq!(stopped.run().await.expect_code(0).stdout, line("name", "x"));
-    }
+    assert!(member.terminate().await.success());
+    let stopped = Cli::new(["export", "--data-dir"]).arg(member.data_dir());
+    assert_eq!(stopped.run().await.expect_code(0).stdout, expected);
 }
 
 #[tokio::test]
