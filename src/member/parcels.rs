@@ -7,6 +7,10 @@ use crate::{
     wrapper::{InstanceKey, Staged, Storage},
 };
 
+/// The most instances that one tick sends again to a peer whose connection has not broken. Such a
+/// peer is mostly just overloaded, and a flood of copies would keep it so.
+pub(super) const MAX_RESENDS_PER_TICK: usize = 16;
+
 impl Member {
     pub(super) fn handle_parcel(
         &mut self,
@@ -140,12 +144,15 @@ impl Member {
             return;
         }
         let age_ticks = self.config.resend_after_ticks;
-        while let Some(key) =
-            self.links[peer.index()].resends.pop_older(age_ticks, self.now, &self.instances)
+        let mut count = 0;
+        while count < MAX_RESENDS_PER_TICK
+            && let Some(key) =
+                self.links[peer.index()].resends.pop_older(age_ticks, self.now, &self.instances)
         {
             let channel = self.instances[key].channel_mut(peer);
             channel.timed = false;
             channel.resend();
+            count += usize::from(channel.awaits_acknowledgement());
             self.queue_parcel(key, peer);
         }
     }

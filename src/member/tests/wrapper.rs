@@ -98,6 +98,21 @@ fn an_eager_resend_carries_the_whole_buffer_newest_first() {
 }
 
 #[test]
+fn what_a_connected_peer_leaves_unanswered_is_sent_again_a_little_at_a_time() {
+    let mut cluster = Cluster::new(2);
+    let calls: Vec<_> = (0..200)
+        .map(|index| cluster.propose(1, &cluster.name_led_by(1, &format!("{index}/")), "v"))
+        .collect();
+    cluster.work(1);
+    assert_eq!(cluster.frame(1, 2).unwrap().body.parcels.len(), 200);
+    let answered = |cluster: &Cluster| calls.iter().filter_map(|call| cluster.reply(*call)).count();
+    cluster.run(cluster.nodes[0].member.config().resend_after_ticks as u32);
+    assert_eq!(answered(&cluster), crate::member::parcels::MAX_RESENDS_PER_TICK);
+    cluster.run(20);
+    assert_eq!(answered(&cluster), 200);
+}
+
+#[test]
 fn a_decision_takes_two_syncs_in_a_row() {
     let mut cluster = Cluster::new(3);
     let call = cluster.propose(1, &cluster.name_led_by(2, "x"), "v");
