@@ -306,16 +306,25 @@ async fn ten_times_the_sustainable_load_is_shed_in_bounded_memory() {
     assert!(join_all((0..9).map(send)).await.iter().all(Result::is_ok));
     let sustainable_interval = began.elapsed() / 9;
 
-    let mut calls = JoinSet::new();
+    let (mut calls, mut results, mut reports) = (JoinSet::new(), Vec::new(), Vec::new());
     let mut schedule = tokio::time::interval(sustainable_interval / 10);
-    while calls.len() < 200 || began.elapsed() < least_time {
+    while results.len() + calls.len() < 200 || began.elapsed() < least_time {
         schedule.tick().await;
-        calls.spawn(send(9 + calls.len()));
+        calls.spawn(send(9 + results.len() + calls.len()));
+        // This many pass all the members' limits. More would only queue up in this process.
+        if calls.len() > 10_000 {
+            results.push(in_time("an answer", calls.join_next()).await.unwrap().unwrap());
+        }
+        if began.elapsed().as_secs() >= 10 * (reports.len() as u64 + 1) {
+            reports.push(cluster.member(1).metric("yolmt_sent_messages_total").await);
+        }
     }
+    // A report may be as old as the one before it, but no older.
+    assert!(reports.windows(3).all(|three| three[0] < three[2]), "stale reports: {reports:?}");
     for member in cluster.members() {
         health(member.channel()).await;
     }
-    let results = in_time("every answer", calls.join_all()).await;
+    results.extend(in_time("every answer", calls.join_all()).await);
     let refusals: Vec<_> = results.iter().filter_map(|result| result.as_ref().err()).collect();
     let (refused, sent) = (refusals.len(), results.len());
     println!("{refused} of {sent} batches refused; one in {sustainable_interval:?} was sustained");

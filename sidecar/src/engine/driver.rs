@@ -18,6 +18,7 @@ use super::{
     algorithm::Stepper,
     calls::{CallError, Calls},
     inbox::LIGHT_COUNT,
+    report,
 };
 use crate::storage::StorageError;
 
@@ -162,6 +163,7 @@ impl Driver {
         let write = self.member.poll_write();
         self.send(shared);
         self.report(shared);
+        report::leave_snapshot_if_wanted(shared, &self.member);
         if let Some(halt) = self.member.halted() {
             if halt.condemns_directory() {
                 shared

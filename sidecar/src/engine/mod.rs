@@ -122,8 +122,9 @@ pub(crate) struct Shared {
     store: Store,
     reader: Reader,
     driver: Mutex<Option<Driver>>,
-    /// Served while a read that hangs keeps the driver busy.
+    /// Served while the driver is busy.
     last_status: Mutex<Option<Status>>,
+    wants_status: AtomicBool,
     status_turn: Arc<tokio::sync::Mutex<()>>,
     chores: Chores,
     vigil: Vigil,
@@ -205,6 +206,7 @@ impl Engine {
             store,
             driver: Mutex::new(None),
             last_status: Mutex::new(None),
+            wants_status: AtomicBool::new(false),
             status_turn: Arc::default(),
             chores: Chores::default(),
             vigil: Vigil::new(config.busy_poll),

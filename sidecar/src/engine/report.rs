@@ -1,15 +1,19 @@
 //! The member's state, for `GetStatus` and for the gauges.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use prometheus::IntCounter;
-use yolmt_core::{MemberSet, Standing, Status};
+use yolmt_core::{Member, MemberSet, Standing, Status};
 use yolmt_proto::v1::{GetStatusResponse, MemberState, MemberStatus};
 
 use super::Shared;
 use crate::metrics::Metrics;
 
-/// How long a report waits for the driver before it makes do with the last one.
+/// How long a report waits for the driver before it makes do with the last one, and asks the
+/// driver to leave a new one.
 const DRIVER_TIMEOUT: Duration = Duration::from_millis(20);
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -19,9 +23,18 @@ fn snapshot(shared: &Shared) -> Option<Status> {
         .driver
         .try_lock_for(DRIVER_TIMEOUT)
         .and_then(|driver| Some(driver.as_ref()?.member.status()));
+    shared.wants_status.store(fresh.is_none(), Relaxed);
     let mut last = shared.last_status.lock();
     *last = fresh.or(last.take());
     last.clone()
+}
+
+/// An overloaded driver is never free for long, and its reports would stay as they were before.
+pub(super) fn leave_snapshot_if_wanted(shared: &Shared, member: &Member) {
+    if shared.wants_status.swap(false, Relaxed) {
+        let status = member.status();
+        *shared.last_status.lock() = Some(status);
+    }
 }
 
 pub(super) fn status(shared: &Shared) -> GetStatusResponse {
@@ -107,7 +120,7 @@ fn refresh(shared: &Shared, metrics: &Metrics) {
         metrics.member_info.with_label_values(&info).set(1);
     }
     metrics.ready.set(shared.readiness.borrow().is_ok().into());
-    metrics.joined.set(shared.joined.load(std::sync::atomic::Ordering::Relaxed).into());
+    metrics.joined.set(shared.joined.load(Relaxed).into());
     let Some(status) = status else { return };
     metrics.has_majority.set(status.has_majority.into());
     metrics.open_instances.set(status.open_instances as i64);
