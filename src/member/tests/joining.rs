@@ -42,6 +42,16 @@ fn a_wiped_majority_refuses_to_serve() {
 }
 
 #[test]
+fn a_member_that_has_not_seen_the_losses_hears_of_them() {
+    let mut cluster = Cluster::new(5);
+    cluster.cuts.extend([(2, 5), (3, 5), (4, 5)]);
+    (2..=4).for_each(|id| cluster.wipe(id));
+    cluster.run(10);
+    let lost = [2, 3, 4].map(MemberId).into_iter().collect();
+    assert_eq!(cluster.node(5).member.readiness(), Err(NotReady::TooManyLost(lost)));
+}
+
+#[test]
 fn two_of_five_rejoin_together() {
     let mut cluster = Cluster::new(5);
     cluster.propose(1, &name("x"), "v");

@@ -38,6 +38,19 @@ fn a_read_without_a_majority_fails() {
 }
 
 #[test]
+fn a_restarted_member_confirms_no_retirement_until_its_peers_could_object() {
+    let mut cluster = Cluster::new(3);
+    cluster.kill(3);
+    cluster.restart(1);
+    let retirement = cluster.request(1, Request::Retire(name("old/")));
+    cluster.run(10);
+    assert!(cluster.node(2).store.retired().covering("old/").is_some());
+    assert_eq!(cluster.reply(retirement), None);
+    cluster.run(50);
+    assert_eq!(cluster.reply(retirement), Some(Ok(Outcome::Retired)));
+}
+
+#[test]
 fn a_retirement_waits_for_a_majority_and_ends_open_instances() {
     let mut cluster = Cluster::new(3);
     (2..=3).for_each(|id| cluster.kill(id));

@@ -138,28 +138,3 @@ fn eager_runs_reach_the_rare_cases() {
     }
     panic!("never reached: {missing:?}; refused after too many lost disks: {has_refused}");
 }
-
-/// In these runs an old copy of a directory stores a retirement, and shows it, before it halts.
-#[test]
-fn a_retirement_on_a_rolled_back_directory_is_on_a_disk() {
-    for (algorithm, seed) in [("chandra-toueg", 71_049), ("indulgent", 89_980)] {
-        let violation = simulation(algorithm, 3, Model::Eager).run(seed).err();
-        assert_eq!(violation.map(|violation| violation.to_string()), None);
-    }
-}
-
-/// In this run a member joins without having seen the first of three losses.
-#[test]
-fn every_member_says_that_too_many_disks_are_lost() {
-    let violation = simulation("chandra-toueg", 5, Model::Eager).run(145_657).err();
-    assert_eq!(violation.map(|violation| violation.to_string()), None);
-}
-
-/// In these runs an old copy of a directory would complete the majority for a retirement.
-#[test]
-fn a_rolled_back_directory_confirms_no_retirement() {
-    for (algorithm, count, seed) in [("indulgent", 3, 205_532), ("chandra-toueg", 5, 147_527)] {
-        let violation = simulation(algorithm, count, Model::Eager).run(seed).err();
-        assert_eq!(violation.map(|violation| violation.to_string()), None);
-    }
-}

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::simulation;
 use crate::{
-    Batch, Halt, MemberId, Name, Request,
+    Batch, Halt, MemberId, MemoryStore, Name, Request,
     algorithm::built_in,
     sim::{Model, cluster::Cluster},
 };
@@ -45,6 +45,13 @@ impl Script {
         self.0.crash(id);
         let disk = self.0.empty_disk();
         self.0.replace_disk(id, disk, false);
+    }
+
+    /// Restarts a member on an old copy of its directory.
+    fn restore(&mut self, id: MemberId, copy: MemoryStore) {
+        self.0.crash(id);
+        self.0.replace_disk(id, copy, true);
+        self.start(id);
     }
 
     fn propose(&mut self, id: MemberId, name: &str) -> Name {
@@ -137,9 +144,7 @@ fn an_old_copy_heeds_a_witness_that_has_rejoined_since() {
     script.start(TWO);
     script.run();
     script.0.crash(THREE);
-    script.0.crash(ONE);
-    script.0.replace_disk(ONE, backup, true);
-    script.start(ONE);
+    script.restore(ONE, backup);
     script.run();
     let halt = script.0.member(ONE).unwrap().halted();
     assert!(matches!(halt, Some(Halt::RolledBack { witness: TWO, .. })), "{halt:?}");
@@ -156,11 +161,25 @@ fn a_replaced_directory_halts_though_its_witness_has_restarted_since() {
     script.start(ONE);
     script.run();
     script.0.crash(THREE);
-    script.0.crash(ONE);
-    script.0.replace_disk(ONE, replaced, true);
-    script.start(ONE);
+    script.restore(ONE, replaced);
     script.run();
     assert_eq!(script.0.member(ONE).unwrap().halted(), Some(&Halt::Replaced { witness: TWO }));
+}
+
+#[test]
+fn the_auditor_sees_a_retirement_that_an_old_copy_stores() {
+    let mut script = Script::first_start();
+    script.run();
+    let backup = script.0.disk(ONE).clone();
+    script.0.crash(TWO);
+    script.0.crash(THREE);
+    script.restore(ONE, backup);
+    script.0.request(ONE, Request::Retire(Name::new("old/").unwrap()));
+    script.run();
+    // The auditor checks the refusal that this gets.
+    script.propose(ONE, "old/name");
+    script.run();
+    assert!(script.0.disk(ONE).retired().covering("old/").is_some());
 }
 
 #[test]
