@@ -75,7 +75,7 @@ pub enum ServeError {
 /// Runs a member until SIGTERM or SIGINT, or until it fails.
 pub fn run(options: Options) -> Result<(), ServeError> {
     let config = Config::new(&options)?;
-    // With huge pages the allocator holds over half as much memory again, for little speed.
+    // Huge pages would keep far more memory resident, for little speed.
     #[cfg(target_os = "linux")]
     let _only_a_hint = nix::sys::prctl::set_thp_disable(true);
     let runtime = runtime(options.threads).map_err(ServeError::Start)?;
