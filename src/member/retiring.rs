@@ -58,7 +58,7 @@ impl Member {
         let is_settled = |retiring: &mut Retiring| {
             let holds = |peer: &MemberId| {
                 let link = &self.links[peer.index()];
-                link.stream.confirmed >= Some(retiring.position)
+                link.stream.is_confirmed(retiring.position)
                     && link.standing != Some(Standing::Starting)
             };
             let is_everywhere = reachable.iter().all(|peer| holds(&peer));
