@@ -1,7 +1,7 @@
-//! The one encoding of frames and stored records: postcard, whose format is specified and stable.
+//! The encoding of frames and stored records: postcard, whose format is specified and stable.
 //!
-//! It has no field tags, so any change to an encoded type needs a new [`FORMAT_VERSION`] or
-//! [`PROTOCOL_VERSION`]. The tests pin the bytes of both.
+//! It has no field tags. So any change to a stored type needs a new [`FORMAT_VERSION`], and a frame
+//! never changes: what is new goes into its [`Extension`](crate::Extension). The tests pin the bytes.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 /// The version of the stored records, including the hash behind [`Rotation`](crate::Rotation).
 pub const FORMAT_VERSION: u32 = 1;
 
-/// The version of [`Frame`](crate::Frame).
+/// The version of [`Frame`](crate::Frame). The first release refuses a peer with any other.
 pub const PROTOCOL_VERSION: u32 = 1;
 
 /// Why bytes from a peer or a disk make no sense.

@@ -99,6 +99,16 @@ pub(crate) enum Fault {
     NoRelay,
     /// A newcomer is welcomed while instances that its former directory voted in are open.
     WelcomeEarly,
+    /// A member that reaches only a part of a working quorum is trusted and listened to.
+    NoCliques,
+    /// A member does not tell its peers of an instance whose steps fail.
+    HidesFailures,
+    /// A retirement is confirmed by a majority, however few members can decide.
+    RetireByMajority,
+    /// Frames count from any process that runs on a peer's directory, or on a copy of it.
+    HeedsCopies,
+    /// A source's cursors are taken over before its own log has been copied.
+    AdoptsCursorsEarly,
 }
 
 impl Config {
@@ -136,6 +146,11 @@ impl Config {
 
     pub(crate) fn majority(&self) -> usize {
         self.member_count as usize / 2 + 1
+    }
+
+    /// So many members are enough to decide, and leave too few others to decide without them.
+    pub(crate) fn quorum(&self) -> usize {
+        (self.member_count - self.max_faulty) as usize
     }
 
     #[cfg(test)]

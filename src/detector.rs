@@ -5,11 +5,15 @@
 
 use crate::{Config, MemberId, MemberSet, Pacing, Standing};
 
-/// The window never grows past this.
+/// False suspicions widen a window no further than this.
 const MAX_WINDOW_TICKS: u64 = 1000;
 
 /// How often a window may narrow.
 const NARROW_EVERY_TICKS: u64 = 100;
+
+/// A silence keeps its window from narrowing for this many times its own length. A slow member
+/// is silent again and again, with quiet stretches between in which it waits for other slow ones.
+const REMEMBER_SILENCE_FACTOR: u64 = 4;
 
 /// A peer counts as unheard, not merely late, after this many windows of silence.
 const UNHEARD_WINDOWS: u64 = 4;
@@ -23,6 +27,8 @@ struct Watch {
     listens: bool,
     window_ticks: u64,
     longest_silence_ticks: u64,
+    /// The tick from which that silence may be forgotten.
+    forget_at: u64,
 }
 
 #[derive(Debug)]
@@ -30,6 +36,8 @@ pub(crate) struct Detector {
     id: MemberId,
     pacing: Pacing,
     base_window_ticks: u64,
+    /// No window is narrower than this, however long it is.
+    floor_ticks: u64,
     patience_ticks: u64,
     now: u64,
     watches: Vec<Watch>,
@@ -48,11 +56,13 @@ impl Detector {
             listens: true,
             window_ticks,
             longest_silence_ticks: 0,
+            forget_at: 0,
         };
         Self {
             id: config.id,
             pacing: config.pacing,
             base_window_ticks: config.suspect_after_ticks,
+            floor_ticks: 0,
             patience_ticks: config.patience_ticks,
             now: 0,
             watches: vec![watch; config.member_count as usize],
@@ -65,26 +75,52 @@ impl Detector {
     }
 
     pub fn window_ticks(&self, peer: MemberId) -> u64 {
-        self.watches[peer.index()].window_ticks
+        self.window_of(&self.watches[peer.index()])
+    }
+
+    fn window_of(&self, watch: &Watch) -> u64 {
+        watch.window_ticks.max(self.floor_ticks)
+    }
+
+    /// Says how long this member's own disk and algorithm take. To give up on a peer that is no
+    /// slower would gain nothing, and if all are slow it would end every round.
+    pub fn set_own_delay(&mut self, delay_ticks: u64) {
+        let is_slow = self.pacing == Pacing::Eager && delay_ticks > self.base_window_ticks;
+        self.floor_ticks = if is_slow { 2 * delay_ticks } else { 0 };
     }
 
     /// Notes a frame from `peer`, which says whom it has not heard lately.
     pub fn heard(&mut self, peer: MemberId, standing: Standing, unheard: MemberSet) {
+        self.end_silence(peer);
         let count = self.watches.len();
         let watch = &mut self.watches[peer.index()];
-        if self.pacing == Pacing::Eager && watch.standing.is_some() {
-            let silence_ticks = self.now - watch.heard_at;
-            watch.longest_silence_ticks = watch.longest_silence_ticks.max(silence_ticks);
-            if silence_ticks > watch.window_ticks {
-                watch.window_ticks =
-                    (watch.window_ticks * 2).min(MAX_WINDOW_TICKS.max(self.base_window_ticks));
-            }
-        }
-        watch.heard_at = self.now;
         watch.standing = Some(standing);
         // A coordinator that talks but cannot listen would be waited for in vain.
         watch.listens = !unheard.contains(self.id) && 2 * unheard.len() < count;
         self.judge_between_ticks();
+    }
+
+    /// Notes that a part of a frame has come from `peer`.
+    pub fn arriving(&mut self, peer: MemberId) {
+        self.end_silence(peer);
+        self.judge_between_ticks();
+    }
+
+    fn end_silence(&mut self, peer: MemberId) {
+        let watch = &mut self.watches[peer.index()];
+        let silence_ticks = self.now - std::mem::replace(&mut watch.heard_at, self.now);
+        if self.pacing != Pacing::Eager || watch.standing.is_none() {
+            return;
+        }
+        let max_ticks = MAX_WINDOW_TICKS.max(self.base_window_ticks);
+        if silence_ticks >= watch.longest_silence_ticks {
+            watch.longest_silence_ticks = silence_ticks;
+            let remember_ticks = REMEMBER_SILENCE_FACTOR * silence_ticks.min(max_ticks);
+            watch.forget_at = self.now + remember_ticks;
+        }
+        if silence_ticks > watch.window_ticks {
+            watch.window_ticks = (watch.window_ticks * 2).min(max_ticks);
+        }
     }
 
     pub fn connection_broke(&mut self, peer: MemberId) {
@@ -96,10 +132,13 @@ impl Detector {
         self.now += 1;
         if self.pacing == Pacing::Eager && self.now.is_multiple_of(NARROW_EVERY_TICKS) {
             for watch in &mut self.watches {
-                let needed = self
-                    .base_window_ticks
-                    .max(2 * std::mem::take(&mut watch.longest_silence_ticks));
+                let silence_ticks = watch.standing.map_or(0, |_| self.now - watch.heard_at);
+                let longest_ticks = watch.longest_silence_ticks.max(silence_ticks);
+                let needed = self.base_window_ticks.max(2 * longest_ticks);
                 watch.window_ticks = needed.clamp(watch.window_ticks * 3 / 4, watch.window_ticks);
+                if self.now >= watch.forget_at {
+                    watch.longest_silence_ticks = 0;
+                }
             }
         }
         self.judge();
@@ -108,7 +147,7 @@ impl Detector {
     /// The peers that have been silent for a long time, or that cannot help because they join.
     pub fn unheard(&self) -> MemberSet {
         self.peers_where(|watch, silence_ticks| {
-            let window_ticks = watch.window_ticks.max(self.base_window_ticks);
+            let window_ticks = self.window_of(watch).max(self.base_window_ticks);
             watch.standing == Some(Standing::Joining)
                 || silence_ticks > UNHEARD_WINDOWS * window_ticks
         })
@@ -116,20 +155,25 @@ impl Detector {
 
     /// The peers that are there, whether they vote or not. It changes more slowly than suspicion.
     pub fn present(&self) -> MemberSet {
-        self.peers_where(|watch, silence_ticks| self.is_present(watch, silence_ticks))
+        self.peers_where(|watch, silence_ticks| self.is_there(watch, silence_ticks))
     }
 
     /// The present peers that can help to decide.
     pub fn reachable(&self) -> MemberSet {
         self.peers_where(|watch, silence_ticks| {
-            self.is_present(watch, silence_ticks)
+            self.is_there(watch, silence_ticks)
                 && watch.standing == Some(Standing::Voting)
                 && watch.listens
         })
     }
 
-    fn is_present(&self, watch: &Watch, silence_ticks: u64) -> bool {
-        watch.standing.is_some() && silence_ticks <= self.patience_ticks.max(watch.window_ticks)
+    pub fn is_present(&self, peer: MemberId) -> bool {
+        let watch = &self.watches[peer.index()];
+        self.is_there(watch, self.now - watch.heard_at)
+    }
+
+    fn is_there(&self, watch: &Watch, silence_ticks: u64) -> bool {
+        watch.standing.is_some() && silence_ticks <= self.patience_ticks.max(self.window_of(watch))
     }
 
     fn judge_between_ticks(&mut self) {
@@ -142,7 +186,7 @@ impl Detector {
         self.suspects = self.peers_where(|watch, silence_ticks| {
             watch.standing != Some(Standing::Voting)
                 || !watch.listens
-                || silence_ticks > watch.window_ticks
+                || silence_ticks > self.window_of(watch)
         });
     }
 
@@ -206,6 +250,38 @@ mod tests {
             hear(&mut detector);
         }
         assert_eq!(detector.window_ticks(PEER), 5);
+    }
+
+    #[test]
+    fn the_window_comes_to_cover_long_silences_with_quiet_stretches_between() {
+        let mut detector = detector(Pacing::Eager);
+        let suspicions = (0..20).filter(|_| {
+            let suspected = suspected_after(&mut detector, 400);
+            for _ in 0..1200 {
+                hear(&mut detector);
+                detector.tick();
+            }
+            suspected
+        });
+        assert_eq!(suspicions.count(), 7);
+    }
+
+    #[test]
+    fn a_slow_member_gives_its_peers_as_long_as_it_needs_itself() {
+        let mut detector = detector(Pacing::Eager);
+        detector.set_own_delay(3000);
+        assert!(!suspected_after(&mut detector, 6000));
+        detector.set_own_delay(0);
+        assert!(suspected_after(&mut detector, 1));
+    }
+
+    #[test]
+    fn a_peer_is_not_silent_while_a_long_frame_arrives() {
+        let mut detector = detector(Pacing::Eager);
+        for _ in 0..100 {
+            assert!(!suspected_after(&mut detector, 5));
+            detector.arriving(PEER);
+        }
     }
 
     #[test]

@@ -116,6 +116,21 @@ numbered! {
     ProcessSet
 }
 
+impl MemberSet {
+    pub(crate) fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub(crate) fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    pub(crate) fn subsets(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(Some(self.0), move |bits| Some(bits.checked_sub(1)? & self.0))
+            .map(Self)
+    }
+}
+
 /// Which member plays which process in one instance.
 ///
 /// It spreads the first coordinator's work over all members. The hash is part of the stored

@@ -5,9 +5,11 @@
 //! [`Algorithm`](algorithm::Algorithm) decides each instance as a black box.
 
 pub mod algorithm;
+mod clique;
 pub mod codec;
 mod config;
 mod detector;
+mod extension;
 pub mod frame;
 mod ids;
 pub mod limits;
@@ -22,6 +24,7 @@ mod wrapper;
 
 pub(crate) use config::Fault;
 pub use config::{Capacity, Config, Pacing};
+pub use extension::{ExtendedFrame, Extension, Hello};
 pub use frame::{Frame, Standing};
 pub use ids::{Identity, MemberId, MemberSet, ProcessId, ProcessSet, Rotation};
 pub use lineage::{Lineage, Mark};

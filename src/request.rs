@@ -54,7 +54,7 @@ pub enum Outcome {
     Stored,
     /// No decision existed when the read began.
     Undecided,
-    /// A majority has the retirement on disk.
+    /// All but `max_faulty` members have the retirement on disk.
     Retired,
 }
 

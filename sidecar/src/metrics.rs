@@ -69,6 +69,7 @@ metrics! {
     peer_suspected: IntGaugeVec(["peer"]) = "yolmt_peer_suspected", "1 if the detector suspects the peer.";
     peer_connected: IntGaugeVec(["peer"]) = "yolmt_peer_connected", "1 if the link to the peer is up.";
     peer_refused: IntGaugeVec(["peer"]) = "yolmt_peer_refused", "1 if the peer's settings or directory do not fit.";
+    peer_outdated: IntGaugeVec(["peer"]) = "yolmt_peer_outdated", "1 if the peer's release lacks a capability of this one.";
     peer_window: GaugeVec(["peer"]) =
         "yolmt_peer_suspicion_window_seconds", "How long the peer may be silent before it is suspected.";
     peer_lag: IntGaugeVec(["peer"]) =

@@ -57,9 +57,7 @@ impl Member {
         }
         let spare = self.choose_spare(key, source);
         self.instances[key].spare = spare;
-        if can_wait || spare.is_some() {
-            self.young.push(key, self.now, &self.instances);
-        }
+        self.young.push(key, self.now, &self.instances);
         key
     }
 

@@ -24,6 +24,11 @@ pub(super) struct Barrier {
 }
 
 impl Barrier {
+    /// Whether a log that ends at `log_end` closes every instance behind the barrier.
+    pub fn is_passed(&self, log_end: u64) -> bool {
+        self.open_count == 0 && self.closed_by <= log_end
+    }
+
     pub fn instance_closed(&mut self, ordinal: u64, log_head: u64) {
         if ordinal < self.below_ordinal {
             self.open_count -= 1;
@@ -42,7 +47,12 @@ impl Member {
     }
 
     /// Checks both ends' directories. Returns whether the frame is from the one that we heed.
-    pub(super) fn admit(&mut self, sender: MemberId, frame: &Frame) -> bool {
+    pub(super) fn admit(
+        &mut self,
+        sender: MemberId,
+        frame: &Frame,
+        incarnation: Option<u64>,
+    ) -> bool {
         // This comes first because an old copy takes a witness that has since rejoined for a stranger.
         let is_for_us = frame.recipient == Some(self.identity());
         if let Some(seen) =
@@ -52,11 +62,17 @@ impl Member {
             return false;
         }
         let has_joined = frame.standing != Standing::Joining;
+        if let Some(refusal) = self.objection(sender, frame.identity, has_joined) {
+            self.refuse(sender, refusal);
+            return false;
+        }
+        // A copy of the directory can run anywhere, but only one process answers at the address.
+        if incarnation != self.links[sender.index()].incarnation
+            && !self.config.has(Fault::HeedsCopies)
+        {
+            return false;
+        }
         if self.ledger.peers[sender.index()].identity != Some(frame.identity) {
-            if let Some(refusal) = self.objection(sender, frame.identity, has_joined) {
-                self.refuse(sender, refusal);
-                return false;
-            }
             if self.links[sender.index()].located != Some(frame.identity) {
                 return false;
             }
@@ -138,6 +154,7 @@ impl Member {
         for link in &mut self.links {
             (link.has_welcomed_us, link.too_many_lost) = (false, None);
         }
+        self.sources.replaced(peer);
         self.update_detector(|detector| detector.connection_broke(peer));
         self.raise_barrier();
         self.need_write(Urgency::Now);

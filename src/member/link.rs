@@ -2,13 +2,15 @@
 
 use std::collections::VecDeque;
 
-use super::{Refusal, Traffic, catch_up::Stream};
+use super::{Refusal, Traffic, catch_up::Stream, resend_timer::ResendTimer};
 use crate::{Identity, MemberSet, Name, Standing, frame::Finding, wrapper::Queue};
 
 #[derive(Debug, Default)]
 pub(super) struct Link {
     /// The directory that last answered at the peer's address.
     pub located: Option<Identity>,
+    /// The run of the process that answered there, if it said.
+    pub incarnation: Option<u64>,
     pub refusal: Option<Refusal>,
     /// What its last frame said.
     pub standing: Option<Standing>,
@@ -36,6 +38,7 @@ pub(super) struct Link {
     pub parcels: Queue,
     /// Instances that await an acknowledgement.
     pub resends: Queue,
+    pub resend_timer: ResendTimer,
     pub stream: Stream,
     pub questions: VecDeque<u64>,
     pub findings: Vec<Finding>,

@@ -74,6 +74,13 @@ impl Log {
         Some(self.entries.range(start as usize..).map(|(entry, _)| entry))
     }
 
+    /// Notes that `holders` have the entries after `position`, which are in memory.
+    pub fn add_holders(&mut self, position: u64, holders: MemberSet) {
+        for (entry, _) in self.entries.range_mut((position - self.base) as usize..) {
+            entry.holders = entry.holders.union(holders);
+        }
+    }
+
     pub fn size_bytes(&self) -> usize {
         self.size_bytes
     }

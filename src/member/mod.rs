@@ -10,8 +10,10 @@ mod parcels;
 mod peers;
 mod reads;
 mod requests;
+mod resend_timer;
 mod resting;
 mod retiring;
+mod sources;
 mod sparing;
 mod status;
 #[cfg(test)]
@@ -30,12 +32,14 @@ use self::{
     log::Log,
     reads::Reads,
     retiring::Retiring,
+    sources::Sources,
     unfolding::InFlight,
     waiters::Waiters,
     writing::{Finished, Release},
 };
 use crate::{
-    Config, Identity, Ledger, Name, Pacing, Recovered, Retired, Standing,
+    ChannelRecord, Config, Identity, Ledger, Name, Pacing, Recovered, Retired, Standing,
+    clique::Cliques,
     codec::{DecodeError, require},
     detector::Detector,
     limits::MAX_MEMBERS,
@@ -76,19 +80,25 @@ pub struct Member {
     instances: Instances,
 
     detector: Detector,
+    cliques: Cliques,
+    sources: Sources,
     /// One for each member. This member's own is unused.
     links: Vec<Link>,
     barrier: Barrier,
     in_grace: bool,
+    /// Whether the open instances were begun by another algorithm.
+    changes_algorithm: bool,
 
     phase: Phase,
     ready: Queue,
     deferred: Queue,
     parked: BTreeSet<(u64, InstanceKey)>,
     stepping: Option<InFlight>,
+    last_step_ticks: u64,
     algorithm_available: bool,
+    has_failing_peers: bool,
 
-    /// Instances that began off the disk or with a spare, until they are too old for either.
+    /// The instances that are not old yet.
     young: Queue,
     dirty: Queue,
     closed: Vec<Name>,
@@ -99,6 +109,7 @@ pub struct Member {
     has_written: bool,
     /// The write in flight, with the tick at which it began.
     writing: Option<(u64, Held<Release>)>,
+    last_write_ticks: u64,
     storage_full: bool,
 
     waiters: Waiters,
@@ -152,6 +163,12 @@ impl Member {
             retired: retired.into_iter().collect(),
             instances: Instances::new(seed),
             detector: Detector::new(&config),
+            cliques: Cliques::new(&config),
+            sources: Sources::new(&config),
+            changes_algorithm: false,
+            last_step_ticks: 0,
+            last_write_ticks: 0,
+            has_failing_peers: false,
             links: (0..member_count).map(|_| Link::new()).collect(),
             barrier: Barrier::default(),
             in_grace: ledger.joined && config.startup_grace_ticks > 0 && member_count > 1,
@@ -193,7 +210,54 @@ impl Member {
         }
         member.raise_barrier();
         member.finish_joining();
+        member.review_sources();
         Ok(member)
+    }
+
+    /// Like [`new`](Self::new), for a directory whose open instances another algorithm began.
+    ///
+    /// The member has crashed in those. It passes on their inputs and waits for their decisions,
+    /// and until then takes no step and stores no instance, so the former algorithm can still
+    /// come back. Once [`may_change_algorithm`](Self::may_change_algorithm), record the new
+    /// algorithm and call [`finish_algorithm_change`](Self::finish_algorithm_change).
+    pub fn with_new_algorithm(
+        config: Config,
+        mut recovered: Recovered,
+    ) -> Result<Self, DecodeError> {
+        for (_, record) in &mut recovered.instances {
+            (record.state, record.own_messages) = (None, Vec::new());
+            record.channels.fill(ChannelRecord::default());
+        }
+        Ok(Self { changes_algorithm: true, ..Self::new(config, recovered)? })
+    }
+
+    /// Whether the member waits for the instances of a former algorithm to end.
+    pub fn is_changing_algorithm(&self) -> bool {
+        self.changes_algorithm
+    }
+
+    /// Whether the last instance of the former algorithm has left the disk.
+    pub fn may_change_algorithm(&self) -> bool {
+        self.changes_algorithm
+            && self.instances.len() == 0
+            && self.closed.is_empty()
+            && self.barrier.is_passed(self.durable.log_head)
+    }
+
+    /// Lets the member vote with its new algorithm.
+    ///
+    /// # Panics
+    ///
+    /// Unless [`may_change_algorithm`](Self::may_change_algorithm).
+    pub fn finish_algorithm_change(&mut self) {
+        assert!(self.may_change_algorithm(), "an instance of the former algorithm is open");
+        self.changes_algorithm = false;
+    }
+
+    /// A random number for this run of the member. It tells two processes on copies of one
+    /// directory apart.
+    pub fn incarnation(&self) -> u64 {
+        self.config.seed
     }
 
     /// The settings that the member was started with.
@@ -208,7 +272,7 @@ impl Member {
 
     /// Whether the member takes algorithm steps.
     pub fn standing(&self) -> Standing {
-        match (self.durable.joined, self.in_grace) {
+        match (self.durable.joined, self.in_grace || self.changes_algorithm) {
             (false, _) => Standing::Joining,
             (true, true) => Standing::Starting,
             (true, false) => Standing::Voting,
@@ -237,15 +301,21 @@ impl Member {
             // The last step is still under way: in the paper, slow is crashed.
             (Pacing::Lockstep, _) => return,
         }
+        let own_delay_ticks =
+            self.stalled_ticks().max(self.last_write_ticks + self.last_step_ticks);
+        self.detector.set_own_delay(own_delay_ticks);
         self.update_detector(Detector::tick);
+        self.tick_sources();
         self.tick_unfolding();
         for peer in self.config.peers() {
+            self.links[peer.index()].resend_timer.tick(self.now, self.config.resend_after_ticks);
             self.tick_parcels(peer);
             self.tick_catch_up(peer);
         }
-        while let Some(key) =
-            self.young.pop_older(self.config.store_after_ticks, self.now, &self.instances)
-        {
+        let old_before = (self.now + 1).saturating_sub(self.config.store_after_ticks);
+        while let Some(key) = self.young.pop_before(old_before, &self.instances) {
+            self.instances[key].is_old = true;
+            self.schedule(key);
             if self.instances[key].storage == Storage::Absent {
                 self.mark_dirty(key);
             }

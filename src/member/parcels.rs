@@ -2,7 +2,7 @@
 
 use super::{Member, facts::Known};
 use crate::{
-    Archive, MemberId, Pacing, ProcessId,
+    Archive, Fault, MemberId, Pacing, ProcessId,
     frame::{Input, Parcel},
     wrapper::{InstanceKey, Staged, Storage},
 };
@@ -16,11 +16,19 @@ impl Member {
         &mut self,
         sender: MemberId,
         parcel: Parcel,
+        is_failing: bool,
         archive: &dyn Archive,
     ) {
+        if self.changes_algorithm {
+            if let Some(key) = self.instances.find(&parcel.name) {
+                self.instances[key].channel_mut(sender).told |= !parcel.acknowledgements.is_empty();
+            }
+            return;
+        }
         self.handle_expectation(sender, &parcel);
         let Some(key) = self.instance_for(sender, &parcel, archive) else { return };
         self.note_interest(key, sender);
+        self.set_failing(key, sender, is_failing);
         let instance = &mut self.instances[key];
         if parcel.awaited {
             instance.awaited_by.insert(sender);
@@ -132,7 +140,7 @@ impl Member {
     /// Treats all that `peer` has not acknowledged as lost.
     pub(super) fn resend_parcels(&mut self, peer: MemberId) {
         for key in self.instances.keys() {
-            self.instances[key].channel_mut(peer).resend();
+            self.instances[key].resend(peer, u64::MAX);
             self.queue_parcel(key, peer);
         }
         self.links[peer.index()].prompt = true;
@@ -143,22 +151,26 @@ impl Member {
         if !self.detector.present().contains(peer) {
             return;
         }
-        let age_ticks = self.config.resend_after_ticks;
+        let before = self.links[peer.index()].resend_timer.overdue_before();
         let mut count = 0;
         while count < MAX_RESENDS_PER_TICK
-            && let Some(key) =
-                self.links[peer.index()].resends.pop_older(age_ticks, self.now, &self.instances)
+            && let Some(key) = self.links[peer.index()].resends.pop_before(before, &self.instances)
         {
+            self.instances[key].resend(peer, before);
             let channel = self.instances[key].channel_mut(peer);
-            channel.timed = false;
-            channel.resend();
             count += usize::from(channel.awaits_acknowledgement());
+            // What was sent later may still be on its way.
+            channel.timed = channel.awaits_acknowledgement() && !channel.is_due();
+            if channel.timed {
+                self.links[peer.index()].resends.push(key, self.now, &self.instances);
+            }
             self.queue_parcel(key, peer);
         }
     }
 
-    /// Takes the parcels for one frame, an instance at a time in turn.
-    pub(super) fn take_parcels(&mut self, peer: MemberId) -> Vec<Parcel> {
+    /// Takes the parcels for one frame, an instance at a time in turn. Adds the places of those
+    /// whose steps fail to `failing`.
+    pub(super) fn take_parcels(&mut self, peer: MemberId, failing: &mut Vec<u32>) -> Vec<Parcel> {
         let expectation = self.take_expectation(peer);
         let link = &mut self.links[peer.index()];
         let (pacing, max_bytes) = (self.config.pacing, self.config.frame_bytes);
@@ -166,17 +178,18 @@ impl Member {
         while size_bytes < max_bytes {
             let Some(key) = link.parcels.pop(&self.instances) else { break };
             let instance = &mut self.instances[key];
+            let is_failing = instance.failures > 0 && !self.config.has(Fault::HidesFailures);
             let channel = instance.channel_mut(peer);
             channel.queued = false;
             if !channel.is_due() {
                 continue;
             }
-            let taken = channel.take(pacing, max_bytes);
+            let taken = channel.take(pacing, max_bytes, self.now);
             let told = channel.told;
-            let needs_timer =
-                pacing == Pacing::Eager && channel.awaits_acknowledgement() && !channel.timed;
+            let repeats = channel.awaits_acknowledgement() || is_failing;
+            let needs_timer = pacing == Pacing::Eager && repeats && !channel.timed;
             channel.timed |= needs_timer;
-            channel.announce = pacing == Pacing::Lockstep && !told;
+            channel.announce = pacing == Pacing::Lockstep && (!told || is_failing);
             if channel.is_due() {
                 unfinished.push(key);
             }
@@ -197,6 +210,7 @@ impl Member {
                 acknowledgements: taken.acknowledgements,
             };
             size_bytes += parcel.size_bytes();
+            failing.extend(is_failing.then_some(parcels.len() as u32));
             parcels.push(parcel);
             if needs_timer {
                 link.resends.push(key, self.now, &self.instances);

@@ -139,8 +139,7 @@ impl Member {
 
     fn conclude(&mut self, question: u64) {
         let Some(read) = self.reads.pending.get(&question) else { return };
-        let needed = (self.config.member_count - self.config.max_faulty) as usize;
-        if read.not_started.len() < needed || self.standing() != Standing::Voting {
+        if read.not_started.len() < self.config.quorum() || self.standing() != Standing::Voting {
             return;
         }
         // "Undecided" would be true, but a decision that is on its way is the better answer.
@@ -166,8 +165,7 @@ impl Member {
             return;
         }
         // For an algorithm that tolerates few crashes, a bare majority is not enough.
-        let needed = (self.config.member_count - self.config.max_faulty) as usize;
-        let has_quorum = self.detector.reachable().len() + 1 >= needed;
+        let has_quorum = self.detector.reachable().len() + 1 >= self.config.quorum();
         let ages: Vec<_> = self
             .reads
             .pending

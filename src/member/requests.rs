@@ -134,7 +134,7 @@ impl Member {
 
     pub(super) fn check_room_to_wait(&self) -> Result<(), Rejection> {
         let limit = self.config.capacity.waiters;
-        if self.is_stalled() {
+        if self.is_stalled() || self.changes_algorithm {
             Err(Rejection::Stalled)
         } else if self.waiters.len() + self.retiring.len() >= limit {
             Err(Rejection::TooManyWaiters(limit))

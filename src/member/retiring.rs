@@ -1,10 +1,10 @@
 //! Closing a prefix for ever.
 //!
 //! A retirement is a fact in the log. A member that holds it takes no step under the prefix, so
-//! once a majority does, no quorum is left to decide there.
+//! once all but `max_faulty` members do, too few are left to decide there.
 
 use super::{Member, Reply, Urgency, requests::Handled};
-use crate::{Fact, MemberId, Name, Outcome, Rejection, RequestId, Standing};
+use crate::{Fact, Fault, MemberId, Name, Outcome, Rejection, RequestId, Standing};
 
 /// A request that waits for the peers to copy the log up to `position`.
 #[derive(Debug)]
@@ -45,7 +45,7 @@ impl Member {
         self.need_write(Urgency::Now);
     }
 
-    /// Answers the requests whose retirement a majority has on disk.
+    /// Answers the requests whose retirement a quorum has on disk.
     ///
     /// For a while they also wait for every other peer that is there, so that a client's next
     /// call finds the prefix retired on any member.
@@ -54,6 +54,10 @@ impl Member {
         if self.retiring.is_empty() || self.in_grace {
             return;
         }
+        let needed = match self.config.has(Fault::RetireByMajority) {
+            true => self.config.majority(),
+            false => self.config.quorum(),
+        };
         let reachable = self.detector.reachable();
         let is_settled = |retiring: &mut Retiring| {
             let holds = |peer: &MemberId| {
@@ -63,7 +67,7 @@ impl Member {
             };
             let is_everywhere = reachable.iter().all(|peer| holds(&peer));
             retiring.position <= self.durable.log_head
-                && self.config.peers().filter(holds).count() + 1 >= self.config.majority()
+                && self.config.peers().filter(holds).count() + 1 >= needed
                 && (is_everywhere || self.now - retiring.began >= self.config.patience_ticks)
         };
         let settled = self.retiring.extract_if(.., is_settled);

@@ -35,7 +35,10 @@ pub enum Notice {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     /// It was replaced.
-    #[error("it runs on a former data directory, whose identity was replaced; wipe that directory")]
+    #[error(
+        "it runs on a former data directory, whose identity was replaced; if all other members are \
+         healthy, wipe that directory"
+    )]
     Former,
     /// It has joined some cluster, but not this one.
     #[error(
@@ -43,7 +46,10 @@ pub enum Refusal {
     )]
     Stranger,
     /// It lacks a write that this member has seen.
-    #[error("its data directory was rolled back to an older copy; wipe that directory")]
+    #[error(
+        "its data directory was rolled back to an older copy; if all other members are healthy, \
+         wipe that directory"
+    )]
     RolledBack,
 }
 
@@ -58,12 +64,13 @@ pub enum Halt {
     TwoDecisions { name: Name, peer: MemberId },
     #[error(
         "the data directory was rolled back to an older copy: member {witness} has seen its write \
-         {seen_step}, which it lacks; wipe the directory and let the member rejoin"
+         {seen_step}, which it lacks; if all other members are healthy, wipe the directory and \
+         let the member rejoin"
     )]
     RolledBack { witness: MemberId, seen_step: u64 },
     #[error(
         "the data directory was replaced: member {witness} has recorded a newer identity for this \
-         member; wipe the directory and let the member rejoin"
+         member; if all other members are healthy, wipe the directory and let the member rejoin"
     )]
     Replaced { witness: MemberId },
     #[error("{0}")]
@@ -90,7 +97,7 @@ pub enum NotReady {
     /// It awaits these peers.
     #[error("joining with an empty data directory: waiting for members {0:?}")]
     Joining(MemberSet),
-    /// See [`Standing::Starting`].
+    /// See [`Standing::Starting`], [`Member::is_catching_up`] and [`Member::is_changing_algorithm`].
     #[error("starting: waiting a moment for the peers to check the data directory")]
     Starting,
     /// The algorithm does not answer.
@@ -150,7 +157,7 @@ pub struct PeerStatus {
 }
 
 impl Member {
-    /// Whether the member has joined and can reach a majority. This is cheap.
+    /// Whether the member has joined, can reach a majority and is up to date. This is cheap.
     pub fn readiness(&self) -> Result<(), NotReady> {
         // The word of a peer that is gone must not keep a working majority from being ready.
         let reported = self.links.iter().find_map(|link| link.too_many_lost);
@@ -169,9 +176,15 @@ impl Member {
             _ if self.is_stalled() => Err(NotReady::Algorithm),
             Standing::Joining => Err(NotReady::Joining(self.awaited_welcomes())),
             Standing::Starting => Err(NotReady::Starting),
+            Standing::Voting if self.is_catching_up() => Err(NotReady::Starting),
             Standing::Voting if self.has_majority() => Ok(()),
             Standing::Voting => Err(NotReady::NoMajority),
         }
+    }
+
+    /// The peers that vote, and that this member has lately heard from and been heard by.
+    pub fn reachable(&self) -> MemberSet {
+        self.detector.reachable()
     }
 
     pub(super) fn has_majority(&self) -> bool {

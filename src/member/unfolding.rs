@@ -5,7 +5,7 @@ use crate::{
     Fault, MemberId, MemberSet, Name, Pacing, Standing,
     algorithm::{MalformedOutput, StepFailure, StepInput, StepOutput, StepResult},
     detector::Detector,
-    wrapper::{InstanceKey, Numbers, Schedule, Staged},
+    wrapper::{InstanceKey, Numbers, Schedule, Staged, Suspicion},
 };
 
 /// The most steps in one batch.
@@ -18,13 +18,15 @@ const MAX_LONE_STEPS: u32 = 64;
 /// A failed step is tried again after this long, twice as long each time, up to 64 times as long.
 const RETRY_AFTER_TICKS: u64 = 25;
 
+/// A peer repeats that its steps fail with every resend. It is believed for this many of those.
+const FAILURE_REVIEW_RESENDS: u64 = 4;
+
 /// The batch of steps that the algorithm is working on.
 #[derive(Debug)]
 pub(super) struct InFlight {
     pub since: u64,
-    suspects: MemberSet,
-    /// Each instance, and whether its step receives a message.
-    steps: Vec<(InstanceKey, Name, bool)>,
+    /// Each instance, the suspects of its step, and whether that receives a message.
+    steps: Vec<(InstanceKey, Name, MemberSet, bool)>,
 }
 
 impl Member {
@@ -38,42 +40,44 @@ impl Member {
         if self.stepping.is_some() || !self.may_step() || self.ready.len() == 0 {
             return None;
         }
-        let suspects = self.detector.suspects();
         let expected = self.ready.len().min(max_steps);
         let (mut inputs, mut steps) = (Vec::with_capacity(expected), Vec::with_capacity(expected));
         let mut size_bytes = 0;
         while inputs.len() < max_steps && size_bytes < self.config.frame_bytes {
             let Some(key) = self.ready.pop(&self.instances) else { break };
+            let suspicion = self.suspicion(key);
             let instance = &mut self.instances[key];
             instance.schedule = Schedule::Idle;
-            if instance.needs_step(suspects) {
+            if instance.needs_step(suspicion) {
                 instance.schedule = Schedule::Stepping;
-                let input = instance.next_step(self.config.id, suspects);
+                let input = instance.next_step(self.config.id, suspicion);
                 size_bytes += input.size_bytes();
-                steps.push((key, instance.name.clone(), input.received.is_some()));
+                let name = instance.name.clone();
+                steps.push((key, name, suspicion.suspects, input.received.is_some()));
                 inputs.push(input);
             }
         }
         if inputs.is_empty() {
             return None;
         }
-        self.stepping = Some(InFlight { since: self.now, suspects, steps });
+        self.stepping = Some(InFlight { since: self.now, steps });
         Some(inputs)
     }
 
     /// The instance of each step of the outstanding batch.
     pub fn stepping(&self) -> impl Iterator<Item = &Name> {
-        self.stepping.iter().flat_map(|batch| &batch.steps).map(|(_, name, _)| name)
+        self.stepping.iter().flat_map(|batch| &batch.steps).map(|(_, name, ..)| name)
     }
 
     /// Takes the results of the outstanding batch, in order.
     pub fn handle_steps(&mut self, mut results: Vec<StepResult>) {
-        let Some(InFlight { suspects, steps, .. }) = self.stepping.take() else { return };
+        let Some(InFlight { since, steps }) = self.stepping.take() else { return };
+        self.last_step_ticks = self.now - since;
         if results.len() != steps.len() {
             let wrong = MalformedOutput::WrongCount { inputs: steps.len(), outputs: results.len() };
             results = vec![Err(wrong.into()); steps.len()];
         }
-        for ((key, name, had_message), result) in steps.into_iter().zip(results) {
+        for ((key, name, suspects, had_message), result) in steps.into_iter().zip(results) {
             // A peer may have told us the decision meanwhile.
             if self.instances.get_mut(key).is_none() {
                 continue;
@@ -112,6 +116,9 @@ impl Member {
         had_message: bool,
         output: StepOutput,
     ) {
+        if self.instances[key].failures > 0 {
+            self.tell_peers(key);
+        }
         let instance = &mut self.instances[key];
         let received = instance.apply(self.config.id, suspects, had_message, output);
         instance.schedule = Schedule::Idle;
@@ -125,7 +132,7 @@ impl Member {
         self.plant_faults(key, received);
         if self.instances[key].lone_steps >= MAX_LONE_STEPS {
             self.defer(key);
-        } else if self.instances[key].needs_step(self.detector.suspects()) {
+        } else if self.instances[key].needs_step(self.suspicion(key)) {
             self.make_ready(key);
         }
     }
@@ -153,6 +160,50 @@ impl Member {
         instance.failures = instance.failures.saturating_add(1);
         instance.schedule = Schedule::Parked(until);
         self.parked.insert((until, key));
+        self.tell_peers(key);
+    }
+
+    /// Sends every peer a parcel, which shows whether the instance's steps fail here.
+    fn tell_peers(&mut self, key: InstanceKey) {
+        self.config.peers().for_each(|peer| self.announce(key, peer));
+    }
+
+    /// Notes whether the steps of an instance fail at `peer`, which then counts as crashed in it.
+    pub(super) fn set_failing(&mut self, key: InstanceKey, peer: MemberId, is_failing: bool) {
+        let instance = &mut self.instances[key];
+        if is_failing {
+            instance.failing.insert(peer);
+            instance.failing_lately.insert(peer);
+            self.has_failing_peers = true;
+            self.involve_spare(key);
+        } else {
+            instance.failing.remove(peer);
+            instance.failing_lately.remove(peer);
+        }
+    }
+
+    /// Forgets the failures that a peer has not repeated: the word that they ended may be lost.
+    fn review_failing_peers(&mut self) {
+        for key in self.instances.keys() {
+            let instance = &mut self.instances[key];
+            instance.failing = std::mem::take(&mut instance.failing_lately);
+            self.has_failing_peers |= !instance.failing.is_empty();
+            self.schedule(key);
+        }
+    }
+
+    /// Who counts as crashed in an instance. Only an old one is confined to a clique, since most
+    /// are decided sooner over whatever links there are.
+    fn suspicion(&self, key: InstanceKey) -> Suspicion {
+        let instance = &self.instances[key];
+        let ignored = match instance.is_old && !self.config.has(Fault::NoCliques) {
+            true => self.cliques.outsiders(instance.failing),
+            false => MemberSet::EMPTY,
+        };
+        Suspicion {
+            suspects: self.detector.suspects().union(instance.failing).union(ignored),
+            ignored,
+        }
     }
 
     pub(super) fn may_step(&self) -> bool {
@@ -165,7 +216,7 @@ impl Member {
     /// Gives an idle instance a step, if it needs one: now, or in lockstep on the next tick.
     pub(super) fn schedule(&mut self, key: InstanceKey) {
         let instance = &self.instances[key];
-        if instance.schedule == Schedule::Idle && instance.needs_step(self.detector.suspects()) {
+        if instance.schedule == Schedule::Idle && instance.needs_step(self.suspicion(key)) {
             match self.config.pacing {
                 Pacing::Eager => self.make_ready(key),
                 Pacing::Lockstep => self.defer(key),
@@ -188,6 +239,7 @@ impl Member {
         let before = self.detector.suspects();
         update(&mut self.detector);
         if self.detector.suspects() != before {
+            self.cliques.report(self.config.id, self.detector.suspects());
             for key in self.instances.keys() {
                 self.involve_spare(key);
                 self.schedule(key);
@@ -196,6 +248,14 @@ impl Member {
     }
 
     pub(super) fn tick_unfolding(&mut self) {
+        if self.cliques.tick() {
+            self.instances.keys().into_iter().for_each(|key| self.schedule(key));
+        }
+        if self.now.is_multiple_of(FAILURE_REVIEW_RESENDS * self.config.resend_after_ticks)
+            && std::mem::take(&mut self.has_failing_peers)
+        {
+            self.review_failing_peers();
+        }
         while let Some(key) = self.deferred.pop(&self.instances) {
             self.instances[key].lone_steps = 0;
             self.make_ready(key);

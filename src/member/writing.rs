@@ -93,7 +93,8 @@ impl Member {
     ///
     /// If `synced` is not of this member's outstanding write.
     pub fn handle_synced(&mut self, synced: Synced) {
-        let (_, held) = self.writing.take().expect("a write is outstanding");
+        let (since, held) = self.writing.take().expect("a write is outstanding");
+        self.last_write_ticks = self.now - since;
         let Release { instances, finished } = held.release(&synced);
         let Batch { ledger, log, .. } = synced.0;
         if ledger.joined && !self.durable.joined {
@@ -123,6 +124,7 @@ impl Member {
             self.notices.push_back(Notice::Decided { rounds, latency_us });
         }
         self.trim_log();
+        self.review_sources();
         self.settle_retirements();
         if self.config.pacing == Pacing::Lockstep {
             self.end_lockstep();

@@ -8,10 +8,11 @@ use super::{
     violation::{Checked, Shown, ensure, violation},
 };
 use crate::{
-    Batch, Config, Frame, Identity, InstanceRecord, Ledger, LogEntry, Member, MemberId,
-    MemoryStore, Name, Request, RequestId, Synced, Write,
+    Archive, Batch, Config, ExtendedFrame, Extension, Fact, Frame, Hello, Identity, InstanceRecord,
+    Ledger, LogEntry, Member, MemberId, MemberSet, MemoryStore, Name, Recovered, Request,
+    RequestId, Standing, Synced, Write,
     algorithm::{StepInput, StepResult},
-    codec,
+    codec::{self, DecodeError},
 };
 
 /// Where a run tells what it does.
@@ -34,6 +35,8 @@ pub(super) struct Cluster<'a> {
     pub config: Config,
     /// Whether frames and records take the way through their bytes.
     pub encodes: bool,
+    /// The members whose links are those of the first release, without extensions.
+    pub released: MemberSet,
     /// The time, for the journal.
     pub now: u64,
     pub max_round: u64,
@@ -47,10 +50,11 @@ impl<'a> Cluster<'a> {
     pub fn new(config: Config, random: fastrand::Rng, journal: Journal<'a>) -> Self {
         let mut cluster = Self {
             nodes: Vec::new(),
-            auditor: Auditor::new(config.member_count),
+            auditor: Auditor::new(&config),
             random,
             config,
             encodes: false,
+            released: MemberSet::EMPTY,
             now: 0,
             max_round: 0,
             write_count: 0,
@@ -109,13 +113,35 @@ impl<'a> Cluster<'a> {
     }
 
     pub fn start(&mut self, id: MemberId) -> Checked {
+        self.start_with(id, Member::new)
+    }
+
+    pub fn start_with(
+        &mut self,
+        id: MemberId,
+        load: fn(Config, Recovered) -> Result<Member, DecodeError>,
+    ) -> Checked {
         self.note(format_args!("member {id} starts"));
         let config = Config { id, seed: self.random.u64(1..), ..self.config.clone() };
         let node = &mut self.nodes[id.index()];
-        let member = Member::new(config, node.disk.recover())
+        let member = load(config, node.disk.recover())
             .map_err(|error| violation!(Encoding, "member {id} refuses its own disk: {error}"))?;
         node.member = Some(member);
         Ok(())
+    }
+
+    fn is_extended(&self, from: MemberId, to: MemberId) -> bool {
+        !self.released.contains(from) && !self.released.contains(to)
+    }
+
+    /// Has `from` find `to` at its address, if both are up.
+    pub fn connect(&mut self, from: MemberId, to: MemberId) {
+        let Some(peer) = self.member(to) else { return };
+        let incarnation = self.is_extended(from, to).then(|| peer.incarnation());
+        let hello = Hello::new(peer.identity(), peer.standing() != Standing::Joining, incarnation);
+        if let Some(member) = self.member_mut(from) {
+            member.handle_hello(to, hello);
+        }
     }
 
     pub fn crash(&mut self, id: MemberId) {
@@ -207,38 +233,78 @@ impl<'a> Cluster<'a> {
             ));
             let node = &mut self.nodes[id.index()];
             let joins = ledger.joined && !node.disk.ledger().joined;
+            let before = node.disk.ledger().clone();
             node.disk.apply(batch);
             if node.stale {
                 self.auditor.stored_on_stale(batch);
                 return Ok(());
             }
             self.auditor.stored(id, batch)?;
-            if joins { self.auditor.joined(id, &node.disk) } else { Ok(()) }
+            if joins {
+                self.auditor.joined(id, &node.disk)?;
+            }
+            self.check_cursors(id, &before)
         })
     }
 
-    pub fn poll_frame(&mut self, from: MemberId, to: MemberId) -> Checked<Option<Frame>> {
+    /// A cursor that has moved since `before` skips nothing that is still in the peer's log.
+    fn check_cursors(&self, id: MemberId, before: &Ledger) -> Checked {
+        let disk = self.disk(id);
+        for (peer, Node { disk: theirs, stale, .. }) in self.ids().zip(&self.nodes) {
+            let (old, new) = (&before.peers[peer.index()], &disk.ledger().peers[peer.index()]);
+            if *stale || new.identity != Some(theirs.ledger().identity) || new.copied <= old.copied
+            {
+                continue;
+            }
+            let page = theirs.log(old.copied, new.copied, usize::MAX).expect("memory never fails");
+            for LogEntry { position, fact, .. } in page.entries {
+                let (what, name, is_decided) = match &fact {
+                    Fact::Decision { name, .. } => {
+                        ("decision", name, disk.decisions().contains_key(name))
+                    }
+                    Fact::Retirement(prefix) => ("retirement", prefix, false),
+                };
+                ensure!(
+                    is_decided || disk.retired().covering(name).is_some(),
+                    Termination,
+                    "member {id} never learns the {what} of {name:?} from member {peer}: it skips entry {position}"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub fn poll_frame(&mut self, from: MemberId, to: MemberId) -> Checked<Option<ExtendedFrame>> {
+        let is_extended = self.is_extended(from, to);
         let Node { member: Some(member), disk, stale } = &mut self.nodes[from.index()] else {
             return Ok(None);
         };
-        let Some(frame) = member.poll_frame(to, disk) else { return Ok(None) };
+        let Some(ExtendedFrame { frame, extension }) = member.poll_extended_frame(to, disk) else {
+            return Ok(None);
+        };
+        let extension = extension.filter(|_| is_extended);
         if !*stale {
             self.auditor.sent(from, to, &frame, disk)?;
         }
+        let reads_back = || {
+            Frame::decode(&frame.encode()).as_ref() == Ok(&frame)
+                && extension.iter().all(|it| Extension::decode(&it.encode()).as_ref() == Ok(it))
+        };
         ensure!(
-            !self.encodes || Frame::decode(&frame.encode()).as_ref() == Ok(&frame),
+            !self.encodes || reads_back(),
             Encoding,
             "a frame of member {from} does not read back"
         );
-        Ok(Some(frame))
+        Ok(Some(ExtendedFrame { frame, extension }))
     }
 
-    pub fn deliver(&mut self, from: MemberId, to: MemberId, frame: Frame) {
+    pub fn deliver(&mut self, from: MemberId, to: MemberId, extended: ExtendedFrame) {
+        let frame = &extended.frame;
         if self.journal.is_some() && self.member(to).is_some() && !frame.is_heartbeat() {
-            self.note(format_args!("member {to} hears member {from}:{}", Summary(&frame)));
+            self.note(format_args!("member {to} hears member {from}:{}", Summary(frame)));
         }
         if let Node { member: Some(member), disk, .. } = &mut self.nodes[to.index()] {
-            member.handle_frame(from, frame, disk);
+            member.handle_extended_frame(from, extended, disk);
         }
     }
 
@@ -294,10 +360,10 @@ impl fmt::Display for Summary<'_> {
         }
         for fact in body.span.iter().flat_map(|span| &span.facts).chain(&body.answers) {
             match fact {
-                crate::Fact::Decision { name, value } => {
+                Fact::Decision { name, value } => {
                     write!(formatter, " {name:?} is {};", Shown(value))?;
                 }
-                crate::Fact::Retirement(prefix) => write!(formatter, " {prefix:?} is retired;")?,
+                Fact::Retirement(prefix) => write!(formatter, " {prefix:?} is retired;")?,
             }
         }
         for parcel in &body.parcels {

@@ -62,7 +62,14 @@ impl<'a> Lockstep<'a> {
         self.up = label.up;
         for id in self.cluster.ids() {
             match (label.up.contains(id), self.cluster.member(id).is_some()) {
-                (true, false) => self.cluster.start(id)?,
+                (true, false) => {
+                    self.cluster.start(id)?;
+                    // The paper's links need no connecting.
+                    for peer in self.cluster.ids().filter(|peer| *peer != id) {
+                        self.cluster.connect(id, peer);
+                        self.cluster.connect(peer, id);
+                    }
+                }
                 (false, true) if self.restarts => self.cluster.crash(id),
                 _ => {}
             }

@@ -24,7 +24,7 @@ pub use self::{
 };
 use self::{
     cluster::{Cluster, Journal},
-    eager::World,
+    eager::{Faults, World},
     lockstep::Lockstep,
     violation::{Checked, violation},
     weather::Weather,
@@ -91,6 +91,22 @@ impl Simulation<'_> {
         self.run_in(self.cluster(seed, Some(&mut journal)))
     }
 
+    /// Runs the eager model with faults that never end. Some quorum is left healthy and fully
+    /// connected, and must decide whatever goes on failing around it. It ignores [`Self::model`].
+    pub fn run_with_lasting_faults(&self, seed: u64) -> Result<Measure, Violation> {
+        World::new(self.cluster(seed, None), self.algorithm, Faults::Lasting).run()
+    }
+
+    /// Is to [`run_with_lasting_faults`](Self::run_with_lasting_faults) what
+    /// [`trace`](Self::trace) is to [`run`](Self::run).
+    pub fn trace_with_lasting_faults(
+        &self,
+        seed: u64,
+        mut journal: impl FnMut(u64, std::fmt::Arguments<'_>),
+    ) -> Result<Measure, Violation> {
+        World::new(self.cluster(seed, Some(&mut journal)), self.algorithm, Faults::Lasting).run()
+    }
+
     fn cluster<'a>(&self, seed: u64, journal: Journal<'a>) -> Cluster<'a> {
         let max_faulty = self.algorithm.describe(self.member_count).max_faulty;
         let config = Config::new(MemberId(1), self.member_count, max_faulty, seed);
@@ -100,8 +116,10 @@ impl Simulation<'_> {
     fn run_in<'a>(&'a self, mut cluster: Cluster<'a>) -> Checked<Measure> {
         let (count, random) = (self.member_count, &mut cluster.random);
         let weather = match self.model {
-            Model::CrashStop => return World::new(cluster, self.algorithm, true).run(),
-            Model::Eager => return World::new(cluster, self.algorithm, false).run(),
+            Model::CrashStop => {
+                return World::new(cluster, self.algorithm, Faults::CrashStop).run();
+            }
+            Model::Eager => return World::new(cluster, self.algorithm, Faults::Passing).run(),
             Model::Lockstep => Weather::lossy(count, random),
             Model::Probabilistic(chances) => Weather::probabilistic(chances, count, random),
         };

@@ -17,7 +17,8 @@ struct Buffered {
     message: Message,
     /// Whether it goes into the next frame.
     due: bool,
-    sent_before: bool,
+    /// The tick at which it was last sent.
+    sent_at: Option<u64>,
 }
 
 /// All that is in here may be sent: its step is on disk.
@@ -31,6 +32,8 @@ pub(crate) struct Channel {
     acknowledgements: SmallVec<[u64; 2]>,
     /// Whether the peer has the instance on disk.
     pub told: bool,
+    /// Until then every parcel carries the input. This is the tick of the last.
+    input_sent_at: u64,
     /// Whether the next frame carries a parcel even if there is no message.
     pub announce: bool,
     /// Whether the instance is in the link's queue of parcels to send.
@@ -51,7 +54,7 @@ impl Channel {
         let buffered = |(number, packed): &(u64, Packed)| Buffered {
             message: Message { number: *number, payload: packed.unpack(input) },
             due: true,
-            sent_before: true,
+            sent_at: Some(0),
         };
         Self {
             last_number: record.last_number,
@@ -82,7 +85,7 @@ impl Channel {
     }
 
     pub fn push(&mut self, message: Message) {
-        self.buffer.push(Buffered { message, due: true, sent_before: false });
+        self.buffer.push(Buffered { message, due: true, sent_at: None });
     }
 
     pub fn acknowledge(&mut self, number: u64) {
@@ -112,10 +115,10 @@ impl Channel {
         !self.told || !self.buffer.is_empty()
     }
 
-    /// Treats all that is unacknowledged as lost.
-    pub fn resend(&mut self) {
-        self.announce |= !self.told;
-        self.buffer.iter_mut().for_each(|buffered| buffered.due = true);
+    /// Treats all that is unacknowledged, and was sent before the tick `before`, as lost.
+    pub fn resend(&mut self, before: u64) {
+        self.announce |= !self.told && self.input_sent_at < before;
+        self.buffer.iter_mut().for_each(|buffered| buffered.due |= buffered.sent_at < Some(before));
     }
 
     pub fn is_due(&self) -> bool {
@@ -125,14 +128,14 @@ impl Channel {
     }
 
     /// Takes the acknowledgements and, newest first, the messages for one frame.
-    pub fn take(&mut self, pacing: Pacing, max_bytes: usize) -> Taken {
+    pub fn take(&mut self, pacing: Pacing, max_bytes: usize, now: u64) -> Taken {
         let acknowledgements = std::mem::take(&mut self.acknowledgements);
         let mut taken = Taken { messages: SmallVec::new(), acknowledgements, resent: 0 };
         let mut size_bytes = 0;
-        self.announce = false;
+        (self.announce, self.input_sent_at) = (false, now);
         for buffered in self.buffer.iter_mut().rev().filter(|buffered| buffered.due) {
             taken.messages.push(buffered.message.clone());
-            taken.resent += u64::from(std::mem::replace(&mut buffered.sent_before, true));
+            taken.resent += u64::from(buffered.sent_at.replace(now).is_some());
             // In lockstep the top stays due, and hides the rest, until it is acknowledged.
             buffered.due = pacing == Pacing::Lockstep;
             size_bytes += buffered.message.payload.len();

@@ -44,6 +44,14 @@ pub(crate) enum Storage {
     Stored,
 }
 
+/// How the algorithm is to regard the other members in one instance.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Suspicion {
+    pub suspects: MemberSet,
+    /// The suspects whose messages wait. To the algorithm their links are slow.
+    pub ignored: MemberSet,
+}
+
 #[derive(Debug)]
 pub(crate) struct Instance {
     pub name: Name,
@@ -72,6 +80,12 @@ pub(crate) struct Instance {
     pub awaited_by: MemberSet,
     /// The peer that is sent nothing for now.
     pub spare: Option<MemberId>,
+    /// Whether it has been open for longer than a healthy cluster needs.
+    pub is_old: bool,
+    /// The peers that say that their steps in it fail.
+    pub failing: MemberSet,
+    /// Those of them that have said so since the last review.
+    pub failing_lately: MemberSet,
     /// The order in which this run opened it.
     pub ordinal: u64,
     pub opened_at_us: u64,
@@ -98,6 +112,9 @@ impl Instance {
             failures: 0,
             awaited_by: MemberSet::EMPTY,
             spare: None,
+            is_old: false,
+            failing: MemberSet::EMPTY,
+            failing_lately: MemberSet::EMPTY,
             ordinal: 0,
             opened_at_us: 0,
         }
@@ -125,6 +142,7 @@ impl Instance {
                 .map(|channel| Channel::restore(channel, &input))
                 .collect(),
             storage: Storage::Stored,
+            is_old: true,
             ..Self::new(name, input.clone(), member_count)
         })
     }
@@ -156,6 +174,14 @@ impl Instance {
         &mut self.channels[peer.index()]
     }
 
+    /// Sends `peer` again what it has left unacknowledged since before the tick `before`, and the
+    /// word that steps fail here.
+    pub fn resend(&mut self, peer: MemberId, before: u64) {
+        let channel = &mut self.channels[peer.index()];
+        channel.resend(before);
+        channel.announce |= self.failures > 0;
+    }
+
     /// What counts against the limit on open instances' bytes.
     pub fn size_bytes(&self) -> usize {
         self.name.len() + self.input.len()
@@ -163,13 +189,11 @@ impl Instance {
 
     /// Queues a new message of `sender` for the algorithm, unless it is queued or there is no room.
     pub fn deliver(&mut self, sender: MemberId, message: Message) {
-        let is_queued = self
-            .inbox
-            .iter()
-            .any(|(from, queued)| *from == sender && queued.number == message.number);
-        let size_bytes: usize = self.inbox.iter().map(|(_, queued)| queued.payload.len()).sum();
-        if !is_queued && self.inbox.len() < MAX_BUFFERED_MESSAGES && size_bytes < MAX_BUFFERED_BYTES
-        {
+        // Each sender has room of its own, or an ignored one could crowd the others out.
+        let queued = self.inbox.iter().filter(|(from, _)| *from == sender).map(|(_, it)| it);
+        let is_queued = queued.clone().any(|queued| queued.number == message.number);
+        let size_bytes: usize = queued.clone().map(|queued| queued.payload.len()).sum();
+        if !is_queued && queued.count() < MAX_BUFFERED_MESSAGES && size_bytes < MAX_BUFFERED_BYTES {
             self.inbox.insert(0, (sender, message));
         }
     }
@@ -183,8 +207,13 @@ impl Instance {
     }
 
     /// Property B2: only a message, a change of suspects or being runnable calls for a step.
-    pub fn needs_step(&self, suspects: MemberSet) -> bool {
-        (self.runnable || !self.inbox.is_empty() || self.suspects != suspects) && !self.is_full()
+    pub fn needs_step(&self, Suspicion { suspects, ignored }: Suspicion) -> bool {
+        (self.runnable || self.next_message(ignored).is_some() || self.suspects != suspects)
+            && !self.is_full()
+    }
+
+    fn next_message(&self, ignored: MemberSet) -> Option<usize> {
+        self.inbox.iter().rposition(|(sender, _)| !ignored.contains(*sender))
     }
 
     fn is_full(&self) -> bool {
@@ -197,22 +226,28 @@ impl Instance {
             || self.channels.iter().any(Channel::is_full)
     }
 
-    /// The next step of the unfolding. Nothing changes until [`Self::apply`].
-    pub fn next_step(&self, id: MemberId, suspects: MemberSet) -> StepInput {
+    /// The next step of the unfolding. It has no effect until [`Self::apply`].
+    pub fn next_step(&mut self, id: MemberId, suspicion: Suspicion) -> StepInput {
+        let next = self.next_message(suspicion.ignored);
+        if let Some(index) = next {
+            self.inbox[index..].rotate_left(1);
+        }
         let envelope = |(sender, message): &(MemberId, Message)| Envelope {
             peer: self.rotation.process(*sender),
             payload: message.payload.clone(),
         };
         let (from, received) = match &self.state {
             None => (Origin::Proposal(self.input.clone()), None),
-            Some(state) => (Origin::State(state.clone()), self.inbox.last().map(envelope)),
+            Some(state) => {
+                (Origin::State(state.clone()), next.and(self.inbox.last()).map(envelope))
+            }
         };
         StepInput {
             process_count: self.channels.len() as u32,
             process: self.rotation.process(id),
             from,
             received,
-            suspects: self.rotation.processes(suspects),
+            suspects: self.rotation.processes(suspicion.suspects),
         }
     }
 

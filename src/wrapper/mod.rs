@@ -5,6 +5,6 @@ mod instance;
 mod numbers;
 mod table;
 
-pub(crate) use instance::{Instance, Schedule, Staged, Storage};
+pub(crate) use instance::{Instance, Schedule, Staged, Storage, Suspicion};
 pub use numbers::Numbers;
 pub(crate) use table::{InstanceKey, Instances, Queue};

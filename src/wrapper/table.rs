@@ -103,17 +103,12 @@ impl Queue {
 
     /// The first instance that is still open.
     pub fn pop(&mut self, instances: &Instances) -> Option<InstanceKey> {
-        self.pop_older(0, u64::MAX, instances)
+        self.pop_before(u64::MAX, instances)
     }
 
-    /// The first instance that is still open, if it has waited `age_ticks`.
-    pub fn pop_older(
-        &mut self,
-        age_ticks: u64,
-        now: u64,
-        instances: &Instances,
-    ) -> Option<InstanceKey> {
-        while now - self.0.front()?.1 >= age_ticks {
+    /// The first instance that is still open, if it came before the tick `before`.
+    pub fn pop_before(&mut self, before: u64, instances: &Instances) -> Option<InstanceKey> {
+        while self.0.front()?.1 < before {
             let (key, _) = self.0.pop_front()?;
             if instances.slots.contains_key(key) {
                 return Some(key);

@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::future::pending;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -18,11 +18,13 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::Cluster;
+use crate::process::lock;
 
 /// Linux's shortest retransmission time-out.
 const RETRANSMISSION_TIMEOUT: Duration = Duration::from_millis(200);
 const CHUNK_BYTES: usize = 64 << 10;
 const CHUNKS_IN_FLIGHT: usize = 256;
+const LINE_SLACK: Duration = Duration::from_millis(20);
 
 /// What happens to traffic from one member to another.
 #[derive(Debug, Clone, Copy, Default)]
@@ -43,6 +45,29 @@ struct Conditions {
 struct Direction {
     conditions: watch::Sender<Conditions>,
     connections: AtomicU64,
+    bytes: AtomicU64,
+    line: Mutex<Option<Arc<Line>>>,
+}
+
+/// One direction of a member's slow line, which its traffic with all peers shares.
+#[derive(Debug)]
+struct Line {
+    bits_per_second: u64,
+    free_at: Mutex<Instant>,
+}
+
+impl Line {
+    /// Waits until `length` bytes have passed, after all that came before them.
+    async fn pass(&self, length: usize) {
+        let time = Duration::from_secs_f64(8.0 * length as f64 / self.bits_per_second as f64);
+        let passed_at = {
+            // A timer that fires late must not make the line slower than it is.
+            let (mut free_at, earliest) = (lock(&self.free_at), Instant::now() - LINE_SLACK);
+            *free_at = (*free_at).max(earliest) + time;
+            *free_at
+        };
+        sleep_until(passed_at).await;
+    }
 }
 
 /// The links of one cluster. All are healthy at first.
@@ -119,6 +144,23 @@ impl Network {
     /// and stalls its stream for a retransmission time-out that doubles with each failure.
     pub fn lose(&self, probability: f64) {
         self.change_all(|conditions| conditions.loss = probability);
+    }
+
+    /// Puts a member behind a line of this speed in each direction.
+    pub fn throttle(&self, member: u32, bits_per_second: u64) {
+        let line = || Arc::new(Line { bits_per_second, free_at: Mutex::new(Instant::now()) });
+        let (up, down) = (line(), line());
+        for (&(from, to), direction) in &self.directions {
+            if from == member || to == member {
+                *lock(&direction.line) = Some(Arc::clone(if from == member { &up } else { &down }));
+            }
+        }
+    }
+
+    /// How many bytes have gone to and from a member.
+    pub fn bytes(&self, member: u32) -> u64 {
+        let own = self.directions.iter().filter(|((from, to), _)| [*from, *to].contains(&member));
+        own.map(|(_, direction)| direction.bytes.load(Ordering::Relaxed)).sum()
     }
 
     /// Closes every open connection, and drops the bytes that are on their way.
@@ -216,6 +258,11 @@ impl Proxy {
                     sleep(timeout).await;
                     timeout *= 2;
                 }
+                let line = lock(&direction.line).clone();
+                if let Some(line) = line {
+                    line.pass(length).await;
+                }
+                direction.bytes.fetch_add(length as u64, Ordering::Relaxed);
                 let travel = (delay + jitter.mul_f64(2.0 * fastrand::f64())).saturating_sub(jitter);
                 let _ = wire.send((Instant::now() + travel, buffer[..length].to_vec())).await;
             }

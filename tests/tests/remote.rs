@@ -1,7 +1,7 @@
 //! Members whose algorithm runs in another process, which may be late, hung, dead or wrong.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 
 use nix::sys::signal::Signal;
 use tonic::transport::{Channel, Server, server::TcpIncoming};
@@ -9,7 +9,8 @@ use tonic::{Request, Response, Status};
 use yolmt_proto::v1::algorithm_service_client::AlgorithmServiceClient;
 use yolmt_proto::v1::algorithm_service_server::{AlgorithmService, AlgorithmServiceServer};
 use yolmt_proto::v1::{
-    DescribeRequest, DescribeResponse, ProposeRequest, StepRequest, StepResponse, step_input,
+    DescribeRequest, DescribeResponse, ProposeRequest, StepInput, StepRequest, StepResponse,
+    step_input,
 };
 use yolmt_tests::{
     Cli, Cluster, Member, Process, Workload, assert_mentions, assert_no_answer, channel,
@@ -57,11 +58,20 @@ async fn wait_silent(member: &Member, witness: &Member) {
     witness.wait_metric(&suspected, |suspected| suspected == 1.0).await;
 }
 
+/// Which steps one member's server fails.
+#[derive(Clone, Copy, PartialEq)]
+enum Fault {
+    All,
+    /// Those of the test's instances, and not the member's trial step.
+    Real,
+}
+
 /// Passes calls on to a real algorithm, and spoils those that propose certain values.
 #[derive(Clone)]
 struct Saboteur {
     real: AlgorithmServiceClient<Channel>,
     mended: Arc<AtomicBool>,
+    fault: Arc<Mutex<Option<Fault>>>,
     version: u32,
 }
 
@@ -71,7 +81,7 @@ impl Saboteur {
         let (front, back) = (cluster.host().address(), cluster.host().address().to_string());
         let process = serve_at(&back, "indulgent").await;
         let real = AlgorithmServiceClient::new(channel(&back));
-        let saboteur = Self { real, mended: Arc::default(), version };
+        let saboteur = Self { real, mended: Arc::default(), fault: Arc::default(), version };
         let incoming = TcpIncoming::bind(front).unwrap().with_nodelay(Some(true));
         let service = AlgorithmServiceServer::new(saboteur.clone());
         tokio::spawn(Server::builder().serve_with_incoming(service, incoming));
@@ -91,6 +101,11 @@ impl AlgorithmService for Saboteur {
 
     async fn step(&self, request: Request<StepRequest>) -> Result<Response<StepResponse>, Status> {
         let request = request.into_inner();
+        let is_real = |input: &StepInput| !matches!(&input.from, Some(step_input::From::Proposal(value)) if !value.starts_with(b"real"));
+        let fault = *self.fault.lock().unwrap();
+        if fault.is_some_and(|fault| fault == Fault::All || request.inputs.iter().any(is_real)) {
+            return Err(Status::internal("out of order"));
+        }
         let mut outputs = self.real.clone().step(request.clone()).await?.into_inner().outputs;
         for (index, input) in request.inputs.iter().enumerate().rev() {
             let Some(step_input::From::Proposal(value)) = &input.from else { continue };
@@ -221,6 +236,62 @@ async fn an_instance_that_makes_the_algorithm_raise_does_not_stop_the_others() {
 #[tokio::test]
 async fn an_instance_that_makes_the_algorithm_hang_does_not_stop_the_others() {
     survive("hang", "2s", "did not answer in time").await;
+}
+
+/// Member 3's server still answers `Describe`. Every name is decided, wherever it is proposed.
+async fn decide_without_member_3(fault: Fault) -> (Cluster, Saboteur, Process) {
+    let cluster = Cluster::builder(3).build();
+    let (saboteur, url, process) = Saboteur::start(&cluster, 1).await;
+    cluster.member(3).set_flag("--algorithm-endpoint", &url);
+    cluster.start_all().await;
+    *saboteur.fault.lock().unwrap() = Some(fault);
+    let origins = if fault == Fault::All { 2 } else { 3 };
+    for index in 0..15 {
+        let member = cluster.member(1 + index % origins);
+        assert_eq!(member.propose(&format!("one by one/{index}"), "real").await, "real");
+    }
+    assert!(cluster.member(3).metric("yolmt_algorithm_failures_total").await > 0.0);
+    (cluster, saboteur, process)
+}
+
+#[tokio::test]
+async fn a_member_whose_algorithm_fails_every_step_says_so_and_stops_nobody() {
+    let (cluster, saboteur, _real) = decide_without_member_3(Fault::All).await;
+    wait_silent(cluster.member(3), cluster.member(1)).await;
+    cluster.member(3).wait_log("fails even a trial step").await;
+    *saboteur.fault.lock().unwrap() = None;
+    cluster.wait_ready().await;
+    cluster.member(1).kill();
+    cluster.member(3).decide_many("mended/", 10).await;
+}
+
+#[tokio::test]
+async fn a_member_whose_algorithm_fails_only_some_steps_stops_nobody() {
+    let (cluster, _saboteur, _real) = decide_without_member_3(Fault::Real).await;
+    assert_eq!(cluster.member(3).metric("yolmt_algorithm_up").await, 1.0);
+}
+
+#[tokio::test]
+async fn a_member_that_missed_a_change_of_algorithm_returns_with_the_new_one() {
+    let cluster = Cluster::start(3).await;
+    let [one, two, three] = [1, 2, 3].map(|id| cluster.member(id));
+    one.kill();
+    two.kill();
+    for name in ["decided since", "known to nobody else"] {
+        assert_eq!(three.propose_detached(name, "three").await, None);
+    }
+    three.kill();
+    cluster.members().iter().for_each(|member| member.set_flag("--algorithm", "chandra-toueg"));
+    one.start();
+    two.start();
+    assert_eq!(one.propose("decided since", "one").await, "one");
+
+    cluster.start_all().await;
+    let decided = cluster.settled_decisions("").await;
+    assert_eq!(decided.into_values().collect::<Vec<_>>(), ["one", "three"]);
+    one.kill();
+    three.restart();
+    three.decide_many("with its vote/", 10).await;
 }
 
 #[tokio::test]

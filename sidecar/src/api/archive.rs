@@ -25,6 +25,9 @@ const CONCURRENT_READS: usize = 2;
 /// How long a read waits for decisions that are on their way to the disk.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// How long a read waits for a member that is catching up, before it sends the client on.
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
+
 const DEFAULT_PAGE_SIZE: u32 = 1000;
 const MAX_PAGE_SIZE: u32 = 10_000;
 const PAGE_BYTES: usize = 1 << 20;
@@ -41,8 +44,11 @@ impl Archive {
         Self { engine, turns: Arc::new(Semaphore::new(CONCURRENT_READS)) }
     }
 
-    /// Makes sure that a client finds here the decisions that this member has given it.
+    /// Makes sure that a client finds here the decisions that this member has given it, and
+    /// those that it missed while it was away.
     pub async fn settle(&self) -> Result<(), Status> {
+        let caught_up = timeout(CATCH_UP_TIMEOUT, self.engine.caught_up()).await;
+        caught_up.map_err(|_| Status::unavailable("this member is catching up; try another"))?;
         let settled = timeout(SETTLE_TIMEOUT, self.engine.settled()).await;
         settled.map_err(|_| status::of(CallError::Rejected(Rejection::Stalled)))
     }
@@ -86,6 +92,7 @@ impl Archive {
     ) -> Result<Bytes, Status> {
         let count = page_size(request.page_size)?;
         let after = parse_token(&request.page_token, "")?;
+        self.settle().await?;
         let account = account.clone();
         self.read(move |reader| {
             let page =

@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::sync::mpsc;
 use yolmt_core::{
-    Member,
-    algorithm::{Algorithm, Description, StepInput},
+    Member, ProcessId, ProcessSet,
+    algorithm::{Algorithm, Description, Origin, StepInput},
 };
 
 use super::{EngineError, Event, Shared, run_member};
@@ -76,23 +76,24 @@ pub(super) async fn run_remote(
             }
         }
         let answered = match &batch {
-            Some(inputs) => {
-                remote.step(inputs).await.map_err(|error| error.to_string()).map(|results| {
+            Some(inputs) => match remote.step(inputs).await {
+                Ok(results) => {
+                    let have_all_failed = results.iter().all(Result::is_err);
                     shared.inbox.push(Event::Steps(results));
-                })
-            }
+                    batch = None;
+                    if have_all_failed { try_step(&shared, &remote).await } else { Ok(()) }
+                }
+                Err(error) => Err(error.to_string()),
+            },
             None => describe(&shared, &remote, Some(&description)).await.map(drop),
         };
-        match answered {
-            Ok(()) => batch = None,
-            Err(problem) => {
-                tracing::warn!("falling silent until the algorithm is back: {problem}");
-                set_available(&shared, false);
-                tokio::time::sleep(PROBE_INTERVAL / 10).await;
-                await_algorithm(&shared, &remote, Some(&description)).await;
-                tracing::info!("the algorithm is back");
-                set_available(&shared, true);
-            }
+        if let Err(problem) = answered {
+            tracing::warn!("falling silent until the algorithm is back: {problem}");
+            set_available(&shared, false);
+            tokio::time::sleep(PROBE_INTERVAL / 10).await;
+            await_algorithm(&shared, &remote, Some(&description)).await;
+            tracing::info!("the algorithm is back");
+            set_available(&shared, true);
         }
     }
 }
@@ -102,7 +103,23 @@ fn set_available(shared: &Shared, available: bool) {
     shared.inbox.push(Event::AlgorithmAvailable(available));
 }
 
-/// Waits until the algorithm answers, as the `expected` one if there is one.
+/// Tells an algorithm that fails on some instance from one that fails on all, by a step that
+/// belongs to no instance. Its value is new each time, so that no earlier failure is remembered.
+async fn try_step(shared: &Shared, remote: &RemoteAlgorithm) -> Result<(), String> {
+    let input = StepInput {
+        process_count: shared.config.member_count(),
+        process: ProcessId(1),
+        from: Origin::Proposal(fastrand::u32(..).to_string().into()),
+        received: None,
+        suspects: ProcessSet::EMPTY,
+    };
+    match remote.step(&[input]).await.map_err(|error| error.to_string())?.pop() {
+        Some(Err(failure)) => Err(format!("it fails even a trial step: {failure}")),
+        _ => Ok(()),
+    }
+}
+
+/// Waits until the algorithm answers. If one is `expected`, it must be that one, and take a step.
 async fn await_algorithm(
     shared: &Shared,
     remote: &RemoteAlgorithm,
@@ -110,7 +127,11 @@ async fn await_algorithm(
 ) -> Description {
     let mut logged = None;
     loop {
-        match describe(shared, remote, expected).await {
+        let mut found = describe(shared, remote, expected).await;
+        if found.is_ok() && expected.is_some() {
+            found = try_step(shared, remote).await.and(found);
+        }
+        match found {
             Ok(description) => return description,
             Err(problem) if logged.as_ref() == Some(&problem) => {}
             Err(problem) => tracing::warn!("waiting for the algorithm: {}", logged.insert(problem)),

@@ -5,9 +5,7 @@
 
 use std::{sync::atomic::Ordering::Relaxed, time::Instant};
 
-use bytes::Bytes;
 use prometheus::local::LocalHistogram;
-use tokio::sync::mpsc;
 use yolmt_core::{
     Config, Fact, Member, MemberId, Name, NotReady, Notice, Pacing, Standing, Synced, Write,
     algorithm::{Description, StepFailure},
@@ -16,11 +14,12 @@ use yolmt_core::{
 use super::{
     EngineError, Event, Shared,
     algorithm::Stepper,
+    algorithm_change::AlgorithmChange,
     calls::{CallError, Calls},
     inbox::LIGHT_COUNT,
     report,
 };
-use crate::storage::StorageError;
+use crate::{peer::FrameSender, storage::StorageError};
 
 /// At most this many failed steps are logged in a second; the metric counts them all.
 const FAILURE_LOGS_PER_SECOND: u32 = 20;
@@ -30,10 +29,12 @@ pub(super) struct Driver {
     stepper: Stepper,
     calls: Calls,
     /// The current connection to each member.
-    links: Vec<Option<mpsc::Sender<Bytes>>>,
+    links: Vec<Option<FrameSender>>,
     events: Vec<Event>,
     started: Instant,
-    readiness: Option<Result<(), NotReady>>,
+    algorithm_change: Option<AlgorithmChange>,
+    /// What was last reported, and whether the member was catching up then.
+    readiness: Option<(Result<(), NotReady>, bool)>,
     latencies: LocalHistogram,
     rounds: LocalHistogram,
     /// The latest second of this run with a failed step, and how many it had.
@@ -99,8 +100,7 @@ impl Driver {
         stepper: Stepper,
     ) -> Result<Self, EngineError> {
         let settings = &shared.config;
-        let seed = getrandom::u64()
-            .map_err(|error| EngineError::Internal(format!("no random seed: {error}")))?;
+        let seed = shared.incarnation;
         let defaults =
             Config::new(settings.id, settings.member_count(), algorithm.max_faulty, seed);
         // The core's defaults are for 10 ms ticks. Shorter ticks must not shorten these times.
@@ -117,12 +117,17 @@ impl Driver {
             patience_ticks: scaled(defaults.patience_ticks),
             ..defaults
         };
-        let member = shared.store.adopt_algorithm(algorithm).and_then(|()| {
-            Member::new(config, shared.store.recover()?)
-                .map_err(|error| StorageError::Corrupt(error.to_string()))
-        });
+        let storage_error = |cause| settings.storage_error(cause);
+        let algorithm_change =
+            AlgorithmChange::begin(&shared.store, algorithm, &config).map_err(storage_error)?;
+        let load =
+            if algorithm_change.is_some() { Member::with_new_algorithm } else { Member::new };
+        let member = load(config, shared.store.recover().map_err(storage_error)?)
+            .map_err(|error| storage_error(StorageError::Corrupt(error.to_string())))?;
+        shared.is_behind.send_replace(member.standing() == Standing::Starting);
         Ok(Self {
-            member: member.map_err(|cause| settings.storage_error(cause))?,
+            member,
+            algorithm_change,
             stepper,
             calls: Calls::new(shared.shown_through.clone()),
             links: vec![None; settings.addresses.len()],
@@ -154,7 +159,11 @@ impl Driver {
         // The tick comes last, so that frames which waited here are not taken for silence. One
         // more at the end lets a lockstep member write too.
         if taken.tick || (taken.closed && !std::mem::replace(&mut self.has_last_tick, true)) {
-            self.member.handle_tick();
+            self.tick(shared);
+        }
+        if let Some(change) = self.algorithm_change.take() {
+            let advanced = change.advance(&shared.store, &mut self.member);
+            self.algorithm_change = advanced.map_err(|cause| shared.config.storage_error(cause))?;
         }
         self.stepper.run(&mut self.member, &shared.metrics);
         if taken.closed {
@@ -180,12 +189,12 @@ impl Driver {
     }
 
     fn take_light_turn(&mut self, shared: &Shared) {
-        let is_linked = |peer: MemberId| {
-            self.links[peer.index()].as_ref().is_some_and(|link| !link.is_closed())
-        };
+        let is_linked =
+            |peer: MemberId| self.links[peer.index()].as_ref().is_some_and(FrameSender::is_open);
         let needs_log = |peer| is_linked(peer) && !self.member.remembers_log_for(peer);
         let is_eager = shared.config.pacing == Pacing::Eager;
         if !is_eager
+            || self.algorithm_change.is_some()
             || self.member.open_count() > LIGHT_COUNT
             || shared.config.peers().any(needs_log)
         {
@@ -199,7 +208,7 @@ impl Driver {
         self.member.set_time(self.started.elapsed().as_micros() as u64);
         events.into_iter().for_each(|event| self.handle_event(shared, event));
         if tick {
-            self.member.handle_tick();
+            self.tick(shared);
         }
         self.stepper.run(&mut self.member, &shared.metrics);
         self.send(shared);
@@ -212,6 +221,15 @@ impl Driver {
         }
     }
 
+    fn tick(&mut self, shared: &Shared) {
+        for peer in shared.config.peers() {
+            if shared.peers.get(peer).take_partial_frame() {
+                self.member.handle_partial_frame(peer);
+            }
+        }
+        self.member.handle_tick();
+    }
+
     fn handle_event(&mut self, shared: &Shared, event: Event) {
         let member = &mut self.member;
         match event {
@@ -219,10 +237,12 @@ impl Driver {
                 self.calls.begin(id, requests, responder, member, &shared.reader)
             }
             Event::Cancel(id) => self.calls.end(id, Some(CallError::STOPPING), member),
-            Event::Frame(peer, frame, _permit) => member.handle_frame(peer, *frame, &shared.reader),
-            Event::Connected { peer, identity, joined, frames } => {
+            Event::Frame(peer, frame, _permit) => {
+                member.handle_extended_frame(peer, *frame, &shared.reader)
+            }
+            Event::Connected { peer, hello, frames } => {
                 self.links[peer.index()] = Some(frames);
-                member.handle_connected(peer, identity, joined);
+                member.handle_hello(peer, hello);
             }
             Event::Disconnected(peer) => member.handle_disconnected(peer),
             Event::Steps(results) => member.handle_steps(results),
@@ -254,12 +274,10 @@ impl Driver {
             let Some(link) = &self.links[peer.index()] else { continue };
             // A link without room is asked again on the next turn, a tick away at most.
             while self.member.has_frame(peer)
-                && let Ok(permit) = link.try_reserve()
-                && let Some(frame) = self.member.poll_frame(peer, &shared.reader)
+                && let Some(size_bytes) =
+                    link.send(|| self.member.poll_extended_frame(peer, &shared.reader))
             {
-                let bytes = frame.encode();
-                shared.peers.get(peer).sent.count(bytes.len());
-                permit.send(bytes.into());
+                shared.peers.get(peer).sent.count(size_bytes);
             }
         }
         self.calls.deliver(&mut self.member);
@@ -272,23 +290,30 @@ impl Driver {
         self.latencies.flush();
         self.rounds.flush();
         shared.clock.set_stride(self.member.tick_stride());
-        let readiness = self.member.readiness();
-        if self.readiness.replace(readiness) == Some(readiness) || shared.stopping.is_cancelled() {
+        let (readiness, is_catching_up) = (self.member.readiness(), self.member.is_catching_up());
+        let state = Some((readiness, is_catching_up));
+        if std::mem::replace(&mut self.readiness, state) == state || shared.stopping.is_cancelled()
+        {
             return;
         }
+        let reason = readiness.map_err(|reason| match (reason, &self.algorithm_change) {
+            (NotReady::Starting, Some(change)) => change.to_string(),
+            (NotReady::Starting, None) if is_catching_up => {
+                "catching up: copying what the other members decided while this one was away".into()
+            }
+            _ => reason.to_string(),
+        });
+        let text = reason.as_ref().err().map_or("", String::as_str);
         match readiness {
             Ok(()) => tracing::info!("ready"),
             // Only its own write is left to wait for.
             Err(NotReady::Joining(awaited)) if awaited.is_empty() => {}
-            Err(reason @ NotReady::TooManyLost(_)) => tracing::error!("not ready: {reason}"),
-            Err(reason @ (NotReady::Joining(_) | NotReady::Starting)) => {
-                tracing::info!("not ready: {reason}")
-            }
-            Err(reason) => tracing::warn!("not ready: {reason}"),
+            Err(NotReady::TooManyLost(_)) => tracing::error!("not ready: {text}"),
+            Err(NotReady::Joining(_) | NotReady::Starting) => tracing::info!("not ready: {text}"),
+            Err(_) => tracing::warn!("not ready: {text}"),
         }
-        shared
-            .readiness
-            .send_modify(|published| *published = readiness.map_err(|reason| reason.to_string()));
+        shared.is_behind.send_replace(readiness == Err(NotReady::Starting));
+        shared.readiness.send_modify(|published| *published = reason);
     }
 
     fn report_notice(&mut self, shared: &Shared, notice: Notice) {

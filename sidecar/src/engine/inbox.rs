@@ -1,11 +1,11 @@
 //! The queue from the async tasks to the driver threads.
 
-use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
-use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc};
-use yolmt_core::{Frame, Identity, MemberId, Name, Request, algorithm::StepResult};
+use tokio::sync::{Notify, OwnedSemaphorePermit};
+use yolmt_core::{ExtendedFrame, Hello, MemberId, Name, Request, algorithm::StepResult};
 
 use super::calls::{CallError, Responder};
+use crate::peer::FrameSender;
 
 /// The most bytes of calls that wait for the driver. Frames are limited by their permits, and the
 /// other events by what causes them.
@@ -19,12 +19,11 @@ pub(crate) enum Event {
     Call(u64, Vec<Request>, Responder),
     Cancel(u64),
     /// The permit stands for the frame's bytes until it has been handled.
-    Frame(MemberId, Box<Frame>, OwnedSemaphorePermit),
+    Frame(MemberId, Box<ExtendedFrame>, OwnedSemaphorePermit),
     Connected {
         peer: MemberId,
-        identity: Identity,
-        joined: bool,
-        frames: mpsc::Sender<Bytes>,
+        hello: Hello,
+        frames: FrameSender,
     },
     Disconnected(MemberId),
     Steps(Vec<StepResult>),
@@ -42,7 +41,8 @@ impl Event {
             Self::Call(_, requests, _) => {
                 requests.len() <= LIGHT_COUNT && requests.iter().map(Request::name).all(is_at_hand)
             }
-            Self::Frame(_, frame, _) => frame
+            Self::Frame(_, extended, _) => extended
+                .frame
                 .body
                 .names()
                 .enumerate()

@@ -4,6 +4,7 @@
 //! do all that blocks on RocksDB, apart from the [`janitor`]'s background work.
 
 mod algorithm;
+mod algorithm_change;
 mod calls;
 mod clock;
 mod driver;
@@ -82,7 +83,7 @@ impl EngineConfig {
         MemberId::all(self.member_count()).filter(move |member| *member != id)
     }
 
-    fn storage_error(&self, cause: StorageError) -> EngineError {
+    pub(crate) fn storage_error(&self, cause: StorageError) -> EngineError {
         EngineError::Storage { path: self.data_dir.clone(), cause }
     }
 }
@@ -112,6 +113,8 @@ pub(crate) struct Shared {
     pub config: EngineConfig,
     pub metrics: Arc<Metrics>,
     pub identity: Identity,
+    /// A random number for this run.
+    pub incarnation: u64,
     /// Set once the algorithm has described itself and the member runs.
     pub description: OnceLock<Description>,
     pub joined: AtomicBool,
@@ -131,6 +134,8 @@ pub(crate) struct Shared {
     threads: TaskTracker,
     last_call: AtomicU64,
     readiness: watch::Sender<Result<(), String>>,
+    /// Whether the member has just started or is catching up, and will soon hold more.
+    is_behind: watch::Sender<bool>,
     log_head: watch::Sender<u64>,
     shown_through: Arc<AtomicU64>,
     failure: watch::Sender<Option<EngineError>>,
@@ -138,7 +143,7 @@ pub(crate) struct Shared {
 
 impl Shared {
     /// Stops the member for good. The first cause is the one that is reported.
-    fn fail(&self, error: EngineError) {
+    pub fn fail(&self, error: EngineError) {
         self.failure
             .send_if_modified(|failure| failure.is_none() && failure.replace(error).is_none());
         self.stop("the member has failed");
@@ -196,6 +201,8 @@ impl Engine {
         let (ledger, store) = opened.map_err(|cause| config.storage_error(cause))?;
         let shared = Arc::new(Shared {
             identity: ledger.identity,
+            incarnation: getrandom::u64()
+                .map_err(|error| EngineError::Internal(format!("no random seed: {error}")))?,
             description: OnceLock::new(),
             joined: AtomicBool::new(ledger.joined),
             peers: Peers::new(&config, &metrics),
@@ -215,6 +222,7 @@ impl Engine {
             readiness: watch::Sender::new(Err(
                 "waiting for the algorithm to describe itself".into()
             )),
+            is_behind: watch::Sender::new(false),
             log_head: watch::Sender::new(ledger.log_head),
             shown_through: Arc::default(),
             failure: watch::Sender::new(None),
@@ -299,6 +307,12 @@ impl Engine {
         let shown = self.0.shown_through.load(Acquire);
         // The sender lives in self, so the wait cannot fail.
         drop(self.log_head().wait_for(|head| *head >= shown).await);
+    }
+
+    /// Resolves unless the member is about to copy decisions that it has missed.
+    pub async fn caught_up(&self) {
+        // The sender lives in self, so the wait cannot fail.
+        drop(self.0.is_behind.subscribe().wait_for(|is_behind| !is_behind).await);
     }
 
     /// The data directory's identity.

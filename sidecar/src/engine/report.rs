@@ -134,6 +134,7 @@ fn refresh(shared: &Shared, metrics: &Metrics) {
             .peer_suspected
             .with_label_values(&label)
             .set(status.suspects.contains(peer.id).into());
+        metrics.peer_outdated.with_label_values(&label).set(link.is_outdated().into());
         metrics.peer_connected.with_label_values(&label).set(link.is_connected().into());
         metrics
             .peer_refused

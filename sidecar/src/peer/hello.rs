@@ -6,7 +6,7 @@ use bytes::Bytes;
 use yolmt_core::{Identity, MemberId, codec::PROTOCOL_VERSION};
 use yolmt_proto::peer::Hello;
 
-use super::tame;
+use super::{capability::Capability, tame};
 use crate::engine::Shared;
 
 /// This member's hello to member `to`, once its algorithm is known.
@@ -22,11 +22,13 @@ pub(super) fn ours(shared: &Shared, to: u32) -> Option<Hello> {
         algorithm_version: algorithm.version,
         identity: Bytes::copy_from_slice(&shared.identity.0),
         joined: shared.joined.load(Relaxed),
+        capabilities: Capability::ALL.map(|capability| capability.name().into()).into(),
+        incarnation: shared.incarnation,
     })
 }
 
 /// Returns who sent `theirs`, or a cause that reads the same in the logs of both ends.
-pub(super) fn check(ours: &Hello, theirs: &Hello) -> Result<(MemberId, Identity), String> {
+pub(super) fn check(ours: &Hello, theirs: &Hello) -> Result<(MemberId, yolmt_core::Hello), String> {
     let (us, them) = (ours.from, theirs.from);
     let differ = |what: &str, describe: fn(&Hello) -> String| {
         let (here, there) = (describe(ours), describe(theirs));
@@ -60,7 +62,8 @@ pub(super) fn check(ours: &Hello, theirs: &Hello) -> Result<(MemberId, Identity)
     }
     let identity =
         theirs.identity[..].try_into().map_err(|_| "the identity is not 16 bytes long")?;
-    Ok((MemberId(them), Identity(identity)))
+    let incarnation = Capability::ExtendedFrames.is_in(theirs).then_some(theirs.incarnation);
+    Ok((MemberId(them), yolmt_core::Hello::new(Identity(identity), theirs.joined, incarnation)))
 }
 
 #[cfg(test)]
@@ -81,8 +84,16 @@ mod tests {
     }
 
     #[test]
+    fn a_later_release_is_met_with_the_capabilities_that_both_have() {
+        let capabilities = vec!["of-a-later-release".into(), "extended-frames".into()];
+        let later = Hello { capabilities, incarnation: 7, ..hello(2, 1) };
+        assert_eq!(check(&hello(1, 2), &later).unwrap().1.incarnation, Some(7));
+    }
+
+    #[test]
     fn each_mismatch_is_named() {
-        assert_eq!(check(&hello(1, 2), &hello(2, 1)), Ok((MemberId(2), Identity([2; 16]))));
+        let released = yolmt_core::Hello::new(Identity([2; 16]), false, None);
+        assert_eq!(check(&hello(1, 2), &hello(2, 1)), Ok((MemberId(2), released)));
         let cases = [
             (Hello { protocol_version: 9, ..hello(2, 1) }, "different peer protocols"),
             (

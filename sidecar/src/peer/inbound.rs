@@ -1,26 +1,39 @@
 //! Receives a peer's frames.
 
 use std::{
+    future::pending,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::{
+    sync::mpsc,
+    time::{sleep, timeout},
+};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
-use yolmt_core::{Frame, MemberId};
+use yolmt_core::{ExtendedFrame, Extension, Frame, Hello, MemberId, codec::DecodeError};
 use yolmt_proto::peer::{
     LinkRequest, LinkResponse,
     link_request::Kind,
     peer_service_server::{PeerService, PeerServiceServer},
 };
 
-use super::{MAX_MESSAGE_BYTES, MAX_QUEUED_BYTES, hello};
+use super::{
+    Located, MAX_MESSAGE_BYTES, MAX_QUEUED_BYTES, Peer,
+    capability::Capability,
+    hello,
+    liveness::{KEEPALIVE_INTERVAL, PartialFrame},
+};
 use crate::engine::{Engine, Event, Shared};
 
 /// How long a caller may take to say hello.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// How long a caller's frames wait for this member's own call to find it. Until then the core
+/// would drop them. It is shorter than a starting member's grace, since they may hold an objection.
+const LOCATE_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// Refused callers are logged at most this often, since they keep calling.
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(2);
@@ -64,8 +77,8 @@ impl PeerService for Inbound {
         request: Request<Streaming<LinkRequest>>,
     ) -> Result<Response<Self::LinkStream>, Status> {
         let (_, extensions, mut stream) = request.into_parts();
-        let Ok(Ok(Some(LinkRequest { kind: Some(Kind::Hello(theirs)) }))) =
-            tokio::time::timeout(HELLO_TIMEOUT, stream.message()).await
+        let Ok(Ok(Some(LinkRequest { kind: Some(Kind::Hello(theirs)), .. }))) =
+            timeout(HELLO_TIMEOUT, stream.message()).await
         else {
             return Err(Status::invalid_argument("a link must begin with a hello"));
         };
@@ -73,44 +86,117 @@ impl PeerService for Inbound {
             .map_err(|cause| self.refuse(Status::permission_denied(cause)))?;
         let ours = hello::ours(&self.shared, theirs.from)
             .ok_or_else(|| Status::unavailable("it awaits its algorithm"))?;
-        let (peer, _) = hello::check(&ours, &theirs)
+        let (peer, caller) = hello::check(&ours, &theirs)
             .map_err(|cause| self.refuse(Status::failed_precondition(cause)))?;
         self.shared.peers.get(peer).called.notify_one();
 
         let (responses, receiver) = mpsc::channel(2);
         drop(responses.try_send(Ok(LinkResponse { hello: Some(ours) })));
         let shared = Arc::clone(&self.shared);
+        let partial_frame = extensions.get::<PartialFrame>().cloned().unwrap_or_default();
         tokio::spawn(async move {
-            let ended = shared.stopping.run_until_cancelled(receive(&shared, peer, stream)).await;
-            shared.inbox.push(Event::Disconnected(peer));
-            let status = ended.unwrap_or_else(|| Status::unavailable("it is shutting down"));
+            let link = shared.peers.get(peer);
+            let keep_alive = async {
+                while Capability::Keepalives.is_in(&theirs) {
+                    sleep(KEEPALIVE_INTERVAL).await;
+                    drop(responses.try_send(Ok(LinkResponse::default())));
+                }
+                pending().await
+            };
+            let status = tokio::select! {
+                status = receive(&shared, peer, caller, stream, &partial_frame) => status,
+                () = expose_copy(link, caller, &partial_frame) => refuse_copy(&shared, peer),
+                () = shared.stopping.cancelled() => Status::unavailable("it is shutting down"),
+                status = keep_alive => status,
+            };
+            // The end of some other process's stream says nothing about the peer.
+            if link.located.borrow().is_none_or(|located| located.is(caller)) {
+                shared.inbox.push(Event::Disconnected(peer));
+            }
             drop(responses.try_send(Err(status)));
         });
         Ok(Response::new(ReceiverStream::new(receiver)))
     }
 }
 
+impl Located {
+    fn is(self, caller: Hello) -> bool {
+        self.hello.incarnation == caller.incarnation
+    }
+}
+
+/// The process at the peer's address, as soon as it passes `test`.
+async fn located(link: &Peer, test: impl Fn(Located) -> bool) -> Located {
+    let mut located = link.located.subscribe();
+    let found = located.wait_for(|located| located.is_some_and(&test)).await;
+    found.ok().and_then(|found| *found).expect("the sender lives in the link, and the value is set")
+}
+
+/// Resolves if `caller` turns out to run on a copy of the directory at its address.
+///
+/// A directory serves one process at a time. So if a call that begins after the caller's own
+/// finds another process on that directory, the caller has either ended or is a copy.
+async fn expose_copy(link: &Peer, caller: Hello, partial_frame: &PartialFrame) {
+    let called_at = Instant::now();
+    let is_known = |found: Located| found.is(caller) || found.dialled_at > called_at;
+    // A caller of the first release would not stop, and would have the link redialled for ever.
+    if caller.incarnation.is_some() {
+        let found = loop {
+            match timeout(LOCATE_TIMEOUT, located(link, is_known)).await {
+                Ok(found) => break found,
+                Err(_) => link.redial.notify_waiters(),
+            }
+        };
+        if !found.is(caller) && found.hello.identity == caller.identity {
+            return;
+        }
+    }
+    located(link, |found| found.is(caller)).await;
+    *link.partial_frame.lock() = partial_frame.clone();
+    pending().await
+}
+
+fn refuse_copy(shared: &Shared, peer: MemberId) -> Status {
+    let (id, address) = (shared.config.id, &shared.config.addresses[peer.index()]);
+    tracing::error!("refusing a caller that runs on a copy of member {peer}'s data directory");
+    Status::already_exists(format!(
+        "it is a copy of a directory that is in use: member {id} finds another process with its \
+         identity at {address}; run only that one, and never start this copy again"
+    ))
+}
+
 /// Queues frames for the driver until the stream ends.
-async fn receive(shared: &Shared, peer: MemberId, mut stream: Streaming<LinkRequest>) -> Status {
+async fn receive(
+    shared: &Shared,
+    peer: MemberId,
+    caller: Hello,
+    mut stream: Streaming<LinkRequest>,
+    partial_frame: &PartialFrame,
+) -> Status {
     let link = shared.peers.get(peer);
+    let _either_way = timeout(LOCATE_TIMEOUT, located(link, |found| found.is(caller))).await;
     loop {
-        let bytes = match stream.message().await {
-            Ok(Some(LinkRequest { kind: Some(Kind::Frame(bytes)) })) => bytes,
+        let (frame, extension) = match stream.message().await {
+            Ok(Some(LinkRequest { kind: Some(Kind::Frame(frame)), extension })) => {
+                (frame, extension)
+            }
             Ok(Some(_)) => return Status::invalid_argument("only frames may follow the hello"),
             Ok(None) | Err(_) => return Status::unavailable("the stream has ended"),
         };
-        link.received.count(bytes.len());
-        let cost = (bytes.len() + FRAME_OVERHEAD_BYTES).min(MAX_QUEUED_BYTES) as u32;
+        partial_frame.take();
+        let size_bytes = frame.len() + extension.len();
+        link.received.count(size_bytes);
+        let cost = (size_bytes + FRAME_OVERHEAD_BYTES).min(MAX_QUEUED_BYTES) as u32;
         let permit = Arc::clone(&link.queued_bytes)
             .acquire_many_owned(cost)
             .await
             .expect("it is never closed");
-        match Frame::decode(&bytes) {
-            Ok(frame) if frame.is_heartbeat() => {
-                shared.inbox.push_for_next_tick(Event::Frame(peer, frame.into(), permit));
+        match decode(&frame, caller.incarnation.map(|_| &*extension)) {
+            Ok(extended) if extended.frame.is_heartbeat() => {
+                shared.inbox.push_for_next_tick(Event::Frame(peer, extended.into(), permit));
                 shared.clock.note_heartbeat();
             }
-            Ok(frame) => shared.inbox.push(Event::Frame(peer, frame.into(), permit)),
+            Ok(extended) => shared.inbox.push(Event::Frame(peer, extended.into(), permit)),
             Err(error) => {
                 tracing::error!(
                     "closing the link from member {peer}: a frame is malformed: {error}"
@@ -119,4 +205,9 @@ async fn receive(shared: &Shared, peer: MemberId, mut stream: Streaming<LinkRequ
             }
         }
     }
+}
+
+fn decode(frame: &[u8], extension: Option<&[u8]>) -> Result<ExtendedFrame, DecodeError> {
+    let extension = extension.map(Extension::decode).transpose()?;
+    Ok(ExtendedFrame { frame: Frame::decode(frame)?, extension })
 }

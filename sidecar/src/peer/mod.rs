@@ -1,26 +1,29 @@
 //! The links between members: one gRPC stream in each direction of each pair.
 
+mod capability;
 mod hello;
 mod inbound;
+pub(crate) mod liveness;
 mod outbound;
 
-use std::{io, sync::Arc};
+use std::{io, sync::Arc, time::Instant};
 
 use futures_util::future::BoxFuture;
 pub use inbound::{Authorize, Inbound, service};
-pub(crate) use outbound::keep_linked;
+pub(crate) use outbound::{FrameSender, keep_linked};
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    sync::{Notify, Semaphore},
+    sync::{Notify, Semaphore, watch},
 };
-use yolmt_core::{MemberId, limits::MAX_FRAME_BYTES};
+use yolmt_core::{Extension, Hello, MemberId, limits::MAX_FRAME_BYTES};
 
+use self::liveness::PartialFrame;
 use crate::{engine::EngineConfig, metrics::Metrics};
 
-/// A frame with the few bytes that protobuf puts around it.
-const MAX_MESSAGE_BYTES: usize = MAX_FRAME_BYTES + 1024;
+/// A frame and its extension, with the few bytes that protobuf puts around them.
+const MAX_MESSAGE_BYTES: usize = MAX_FRAME_BYTES + Extension::MAX_BYTES + 1024;
 
 /// The most bytes of one peer's frames that wait for the driver. Beyond it the stream is not read.
 const MAX_QUEUED_BYTES: usize = 8 << 20;
@@ -32,7 +35,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
 /// Makes connections to peers.
 pub trait Dialer: Send + Sync + 'static {
-    /// Resolves `address` anew and connects. With TLS, the other end must prove to be `peer`.
+    /// Resolves `address` anew and connects, or fails in bounded time. With TLS, the other end must prove to be `peer`.
     fn dial<'a>(
         &'a self,
         peer: MemberId,
@@ -62,6 +65,15 @@ enum Health {
     Refused(String),
 }
 
+/// The process that last answered at a peer's address.
+#[derive(Debug, Clone, Copy)]
+struct Located {
+    hello: Hello,
+    dialled_at: Instant,
+    /// Whether it lacks a capability of this release.
+    is_outdated: bool,
+}
+
 /// What the two directions of one peer share.
 pub(crate) struct Peer {
     pub sent: Flow,
@@ -69,12 +81,26 @@ pub(crate) struct Peer {
     queued_bytes: Arc<Semaphore>,
     /// Tells the dialler that the peer is up, since it has just called.
     called: Notify,
+    /// Tells it to find out anew who answers.
+    redial: Notify,
+    located: watch::Sender<Option<Located>>,
+    /// Of the stream that the located process has opened.
+    partial_frame: Mutex<PartialFrame>,
     health: Mutex<Health>,
 }
 
 impl Peer {
     pub fn is_connected(&self) -> bool {
         *self.health.lock() == Health::Connected
+    }
+
+    pub fn is_outdated(&self) -> bool {
+        self.located.borrow().is_some_and(|located| located.is_outdated)
+    }
+
+    /// Whether a part of a frame has arrived since the last call, and the rest has not.
+    pub fn take_partial_frame(&self) -> bool {
+        self.partial_frame.lock().take()
     }
 
     pub fn is_refused(&self) -> bool {
@@ -107,6 +133,9 @@ impl Peers {
                 received: flow("received"),
                 queued_bytes: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)),
                 called: Notify::new(),
+                redial: Notify::new(),
+                located: watch::Sender::new(None),
+                partial_frame: Mutex::default(),
                 health: Mutex::new(Health::Unreachable("not tried yet".into())),
             })
         };

@@ -3,6 +3,7 @@
 use std::{
     convert::Infallible,
     error::Error,
+    future::ready,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -11,24 +12,57 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::mpsc;
 use tokio_stream::{StreamExt, wrappers::ReceiverStream};
 use tonic::{Code, Status, transport::Endpoint};
-use yolmt_core::MemberId;
+use yolmt_core::{ExtendedFrame, MemberId};
 use yolmt_proto::peer::{LinkRequest, link_request::Kind, peer_service_client::PeerServiceClient};
 
-use super::{Dialer, Health, hello, tame};
-use crate::engine::{Event, Shared};
+use super::{
+    Dialer, Health, Located,
+    capability::Capability,
+    hello,
+    liveness::{KEEPALIVE_INTERVAL, NO_PING_TIMEOUT, SilenceTimeout},
+    tame,
+};
+use crate::{
+    engine::{Event, Shared},
+    storage::StorageError,
+};
 
 /// The most frames that wait for the connection. The member makes no more until there is room.
 const MAX_QUEUED_FRAMES: usize = 16;
 
-/// How long resolving, connecting and the hellos may take together.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// A half-open connection is given up after the sum of these.
-const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
-const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long the hellos may take, once there is a connection.
+const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(20);
 const LAST_BACKOFF: Duration = Duration::from_millis(400);
+
+/// The sending end of one connection. It encodes frames as the peer's release can read them.
+#[derive(Clone)]
+pub(crate) struct FrameSender {
+    frames: mpsc::Sender<LinkRequest>,
+    is_extended: bool,
+}
+
+impl FrameSender {
+    pub fn is_open(&self) -> bool {
+        !self.frames.is_closed()
+    }
+
+    /// Sends the frame that `poll` makes, and returns its size. Without room, `poll` is not called.
+    pub fn send(&self, poll: impl FnOnce() -> Option<ExtendedFrame>) -> Option<usize> {
+        let permit = self.frames.try_reserve().ok()?;
+        let ExtendedFrame { frame, extension } = poll()?;
+        let frame = frame.encode();
+        let extension = extension.filter(|_| self.is_extended).map(|it| it.encode());
+        let extension = extension.unwrap_or_default();
+        let size_bytes = frame.len() + extension.len();
+        permit.send(LinkRequest {
+            kind: Some(Kind::Frame(frame.into())),
+            extension: extension.into(),
+        });
+        Some(size_bytes)
+    }
+}
 
 /// Connects to `peer` again and again.
 pub(crate) async fn keep_linked(shared: Arc<Shared>, peer: MemberId, dialer: Arc<dyn Dialer>) {
@@ -77,38 +111,59 @@ async fn run_link(
 ) -> Result<Infallible, Health> {
     let ours = hello::ours(shared, peer.0).expect("links start once the algorithm is known");
     let (frames, queued) = mpsc::channel(MAX_QUEUED_FRAMES);
-    let kinds = tokio_stream::once(Kind::Hello(ours.clone()))
-        .chain(ReceiverStream::new(queued).map(Kind::Frame));
-    let (dialer, address) = (Arc::clone(dialer), shared.config.addresses[peer.index()].clone());
+    let first = LinkRequest { kind: Some(Kind::Hello(ours.clone())), ..LinkRequest::default() };
+    let requests = tokio_stream::once(first).chain(ReceiverStream::new(queued));
+    let (link, dialled_at) = (shared.peers.get(peer), Instant::now());
+    let socket = dialer.dial(peer, &shared.config.addresses[peer.index()]).await;
+    let mut socket = Some(SilenceTimeout::new(socket.map_err(|error| unreachable(&error))?));
     let connector = tower::service_fn(move |_| {
-        let (dialer, address) = (Arc::clone(&dialer), address.clone());
-        async move { dialer.dial(peer, &address).await.map(TokioIo::new) }
+        ready(socket.take().map(TokioIo::new).ok_or("the connection has ended"))
     });
     let handshake = async {
         // The dialler has the address, and does any TLS.
         let endpoint = Endpoint::from_static("http://peer")
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
-            .keep_alive_timeout(KEEPALIVE_TIMEOUT);
+            .keep_alive_timeout(NO_PING_TIMEOUT);
         let channel = endpoint
             .connect_with_connector(connector)
             .await
             .map_err(|error| unreachable(&error))?;
-        let mut client = PeerServiceClient::new(channel);
-        let call = client.link(kinds.map(|kind| LinkRequest { kind: Some(kind) }));
-        let mut responses = call.await.map_err(ended)?.into_inner();
+        let call = PeerServiceClient::new(channel).link(requests).await;
+        let mut responses = call.map_err(ended)?.into_inner();
         let theirs = responses.message().await.map_err(ended)?.and_then(|response| response.hello);
         Ok((responses, theirs.ok_or_else(|| Health::Unreachable("it sent no hello".into()))?))
     };
-    let timed_out = Health::Unreachable(format!("no answer within {CONNECT_TIMEOUT:?}"));
+    let timed_out = Health::Unreachable(format!("no answer within {HELLO_TIMEOUT:?}"));
     let (mut responses, theirs) =
-        tokio::time::timeout(CONNECT_TIMEOUT, handshake).await.unwrap_or(Err(timed_out))?;
-    let (_, identity) = hello::check(&ours, &theirs).map_err(Health::Refused)?;
+        tokio::time::timeout(HELLO_TIMEOUT, handshake).await.unwrap_or(Err(timed_out))?;
+    let (_, hello) = hello::check(&ours, &theirs).map_err(Health::Refused)?;
     set_health(shared, peer, Health::Connected);
-    shared.inbox.push(Event::Connected { peer, identity, joined: theirs.joined, frames });
-    Err(responses
-        .message()
-        .await
-        .map_or_else(ended, |_| Health::Unreachable("it closed the link".into())))
+    let frames = FrameSender { frames, is_extended: Capability::ExtendedFrames.is_in(&theirs) };
+    shared.inbox.push(Event::Connected { peer, hello, frames });
+    let is_outdated = !Capability::ALL.iter().all(|capability| capability.is_in(&theirs));
+    let redial = link.redial.notified();
+    link.located.send_replace(Some(Located { hello, dialled_at, is_outdated }));
+    let closed = async {
+        while responses.message().await?.is_some() {}
+        Ok(())
+    };
+    Err(tokio::select! {
+        closed = closed => match closed {
+            Ok(()) => Health::Unreachable("it closed the link".into()),
+            Err(status) => {
+                stop_if_copy(shared, &status);
+                ended(status)
+            }
+        },
+        () = redial => Health::Unreachable("another process calls as that member".into()),
+    })
+}
+
+/// Stops this member if a peer has found that it runs on a copy of a live directory.
+fn stop_if_copy(shared: &Shared, status: &Status) {
+    if status.code() == Code::AlreadyExists {
+        shared.fail(shared.config.storage_error(StorageError::Io(tame(status.message()))));
+    }
 }
 
 fn ended(status: Status) -> Health {

@@ -1,6 +1,6 @@
 //! The peer port. It shares no limit with the client port, so clients cannot crowd peers out.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc};
 
 use hyper::{Request, body::Incoming, server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -14,7 +14,10 @@ use crate::{
     access::{CertificateNames, Secured, member_name},
     engine::Engine,
     gate::Gate,
-    peer::{self, Authorize, Inbound},
+    peer::{
+        self, Authorize, Inbound,
+        liveness::{KEEPALIVE_INTERVAL, NO_PING_TIMEOUT, PartialFrame, SilenceTimeout},
+    },
 };
 
 /// Each peer needs one. The rest are for handshakes, and for old links that have yet to time out.
@@ -22,9 +25,9 @@ pub const MAX_CONNECTIONS: usize = 128;
 
 const MAX_STREAMS: u32 = 8;
 const WINDOW_BYTES: u32 = 8 << 20;
-const MAX_FRAME_BYTES: u32 = 256 << 10;
-const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
-const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// HTTP/2 hands on whole frames, so on a slow link this sets how often a peer is heard.
+const MAX_FRAME_BYTES: u32 = 64 << 10;
 
 /// Lets a connection speak only as a member that its certificate names, if peers use TLS.
 pub fn authorize(cluster: String, tls: bool) -> Authorize {
@@ -63,17 +66,17 @@ async fn connection(
         if let Some(names) = &names {
             request.extensions_mut().insert(names.clone());
         }
-        links.clone().oneshot(request)
+        links.clone().oneshot(PartialFrame::attach(request))
     });
     let connection = http2::Builder::new(TokioExecutor::new())
         .timer(TokioTimer::new())
         .keep_alive_interval(KEEPALIVE_INTERVAL)
-        .keep_alive_timeout(KEEPALIVE_TIMEOUT)
+        .keep_alive_timeout(NO_PING_TIMEOUT)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES)
         .max_frame_size(MAX_FRAME_BYTES)
         .max_concurrent_streams(MAX_STREAMS)
-        .serve_connection(TokioIo::new(socket), service);
+        .serve_connection(TokioIo::new(SilenceTimeout::new(socket)), service);
     tokio::select! {
         _ = connection => {}
         Some(()) = called.run_until_cancelled(sleep(HANDSHAKE_TIMEOUT)) => {}

@@ -11,7 +11,7 @@ fn hex(bytes: &[u8]) -> String {
 
 /// A cluster in which member 1 has a decision, a retirement, an open instance and a read to tell
 /// member 2 of, and the frame that does.
-fn busy_cluster() -> (Cluster, Frame) {
+fn busy_cluster() -> (Cluster, ExtendedFrame) {
     let mut cluster = Cluster::new(3);
     cluster.cuts.push((1, 2));
     cluster.propose(1, &cluster.name_led_by(3, "done"), "v");
@@ -92,7 +92,7 @@ fn a_value_is_stored_once_in_a_record_and_sent_once_in_a_parcel() {
     let (mut cluster, frame) = busy_cluster();
     let record = cluster.node(1).store.open().values().next().unwrap().clone();
     let copies = |bytes: Vec<u8>| bytes.windows(5).filter(|window| window == b"input").count();
-    assert_eq!((copies(encode(&record)), copies(frame.encode())), (1, 1));
+    assert_eq!((copies(encode(&record)), copies(frame.frame.encode())), (1, 1));
 }
 
 proptest! {
@@ -116,10 +116,16 @@ proptest! {
     }
 
     #[test]
-    fn a_damaged_frame_never_panics_a_member(changes in changes()) {
-        let (mut cluster, frame) = busy_cluster();
+    fn a_damaged_frame_never_panics_a_member(changes in changes(), hits_extension in any::<bool>()) {
+        let (mut cluster, ExtendedFrame { frame, extension }) = busy_cluster();
         let before = cluster.node(2).store.decisions().clone();
-        if let Ok(frame) = Frame::decode(&damage(&frame.encode(), &changes)) {
+        let damaged = match extension.as_ref().filter(|_| hits_extension) {
+            Some(extension) => Extension::decode(&damage(&extension.encode(), &changes))
+                .map(|extension| ExtendedFrame { frame, extension: Some(extension) }),
+            None => Frame::decode(&damage(&frame.encode(), &changes))
+                .map(|frame| ExtendedFrame { frame, extension }),
+        };
+        if let Ok(frame) = damaged {
             cluster.deliver(1, 2, frame);
             cluster.run(12);
         }

@@ -4,6 +4,7 @@ mod encoding;
 mod joining;
 mod requests;
 mod resting;
+mod slow;
 mod sparing;
 mod wrapper;
 
@@ -120,7 +121,9 @@ impl Cluster {
             for (from, to) in [(id, other), (other, id)] {
                 if self.node(to).is_up {
                     let Ledger { identity, joined, .. } = *self.node(to).store.ledger();
-                    self.node(from).member.handle_connected(MemberId(to), identity, joined);
+                    let hello =
+                        Hello::new(identity, joined, Some(self.node(to).member.incarnation()));
+                    self.node(from).member.handle_hello(MemberId(to), hello);
                 }
             }
         }
@@ -191,14 +194,16 @@ impl Cluster {
         }
     }
 
-    fn frame(&mut self, from: u32, to: u32) -> Option<Frame> {
+    fn frame(&mut self, from: u32, to: u32) -> Option<ExtendedFrame> {
         let Node { member, store, .. } = self.node(from);
-        let bytes = member.poll_frame(MemberId(to), store)?.encode();
+        let extended = member.poll_extended_frame(MemberId(to), store)?;
+        let bytes = extended.frame.encode();
         self.wire_bytes += bytes.len();
-        Some(Frame::decode(&bytes).unwrap())
+        Some(ExtendedFrame { frame: Frame::decode(&bytes).unwrap(), ..extended })
     }
 
-    fn deliver(&mut self, from: u32, to: u32, frame: Frame) {
+    fn deliver(&mut self, from: u32, to: u32, extended: ExtendedFrame) {
+        let frame = &extended.frame;
         for parcel in &frame.body.parcels {
             let numbers: Vec<u64> = parcel.messages.iter().map(|message| message.number).collect();
             self.transcript.push(format!(
@@ -210,7 +215,7 @@ impl Cluster {
             self.transcript.push(format!("{from} -> {to}: facts"));
         }
         let Node { member, store, .. } = self.node(to);
-        member.handle_frame(MemberId(from), frame, store);
+        member.handle_extended_frame(MemberId(from), extended, store);
     }
 
     /// Runs all members, without ticks, until no frame is left.

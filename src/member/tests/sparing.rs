@@ -13,7 +13,7 @@ fn without_the_partner() -> (Cluster, Name, u64) {
     let instance = cluster.name_led_by(1, "x");
     let call = cluster.propose(1, &instance, "v");
     cluster.work(1);
-    assert_eq!(cluster.frame(1, 2).unwrap().body.parcels.len(), 1);
+    assert_eq!(cluster.frame(1, 2).unwrap().frame.body.parcels.len(), 1);
     cluster.settle();
     assert_eq!((cluster.reply(call), parcels_to(&cluster, 3)), (None, 0));
     (cluster, instance, call)

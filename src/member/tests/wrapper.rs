@@ -104,9 +104,12 @@ fn what_a_connected_peer_leaves_unanswered_is_sent_again_a_little_at_a_time() {
         .map(|index| cluster.propose(1, &cluster.name_led_by(1, &format!("{index}/")), "v"))
         .collect();
     cluster.work(1);
-    assert_eq!(cluster.frame(1, 2).unwrap().body.parcels.len(), 200);
+    assert_eq!(cluster.frame(1, 2).unwrap().frame.body.parcels.len(), 200);
     let answered = |cluster: &Cluster| calls.iter().filter_map(|call| cluster.reply(*call)).count();
-    cluster.run(cluster.nodes[0].member.config().resend_after_ticks as u32);
+    // The wait begins once the peer has echoed a later frame, which takes two ticks.
+    cluster.run(1 + cluster.nodes[0].member.config().resend_after_ticks as u32);
+    assert_eq!(answered(&cluster), 0);
+    cluster.run(1);
     assert_eq!(answered(&cluster), crate::member::parcels::MAX_RESENDS_PER_TICK);
     cluster.run(20);
     assert_eq!(answered(&cluster), 200);
@@ -199,7 +202,7 @@ fn two_different_decisions_halt_the_member() {
     cluster.run(5);
     cluster.node(2).member.handle_tick();
     let mut frame = cluster.frame(2, 1).unwrap();
-    frame.body.answers.push(Fact::Decision { name: name("x"), value: "w".into() });
+    frame.frame.body.answers.push(Fact::Decision { name: name("x"), value: "w".into() });
     cluster.deliver(2, 1, frame);
     assert_eq!(
         cluster.node(1).member.halted(),

@@ -17,8 +17,8 @@ use super::{
     violation::{Checked, Shown, ensure, violation},
 };
 use crate::{
-    Batch, Fact, InstanceRecord, MemberId, MemberSet, MemoryStore, Name, ProcessId, RequestId,
-    Rotation, algorithm::Origin,
+    Batch, Config, Fact, InstanceRecord, MemberId, MemberSet, MemoryStore, Name, ProcessId,
+    RequestId, Rotation, algorithm::Origin,
 };
 
 /// All that has happened to one instance.
@@ -48,6 +48,7 @@ pub(super) struct History {
 #[derive(Debug)]
 pub(super) struct Auditor {
     member_count: u32,
+    max_faulty: u32,
     pub instances: BTreeMap<Name, History>,
     pub pending: BTreeMap<RequestId, Pending>,
     /// Each retirement, and the members that have ever had it on disk.
@@ -57,9 +58,10 @@ pub(super) struct Auditor {
 }
 
 impl Auditor {
-    pub fn new(member_count: u32) -> Self {
+    pub fn new(config: &Config) -> Self {
         Self {
-            member_count,
+            member_count: config.member_count,
+            max_faulty: config.max_faulty,
             instances: BTreeMap::new(),
             pending: BTreeMap::new(),
             retirements: BTreeMap::new(),

@@ -37,7 +37,7 @@ impl Auditor {
                     self.retirements.iter().filter(|(other, _)| prefix.starts_with(other.as_str()));
                 let holders: MemberSet = covering.flat_map(|(_, holders)| holders.iter()).collect();
                 ensure!(
-                    2 * holders.len() > self.member_count as usize,
+                    holders.len() as u32 >= self.member_count - self.max_faulty,
                     Retirement,
                     "member {member} confirms the retirement of {prefix:?}, which only {holders:?} have"
                 );

@@ -9,6 +9,9 @@ use crate::{
 /// How long a healed cluster may take. A step that failed again and again is retried this late.
 const DEADLINE: u64 = 2500 * TICK;
 
+/// How many slow syncs it may take on top of that.
+const SLOW_SYNCS: u64 = 100;
+
 /// How long the writes take that a settled cluster still owes.
 const LAST_WRITES: u64 = 3 * TICK;
 
@@ -41,7 +44,8 @@ impl World<'_> {
         match self.stage {
             Stage::Faulty => self.end_faults()?,
             Stage::Impaired { well, since } => {
-                if self.has_settled(well, since)? {
+                if self.has_settled(well, since)? && now > self.last_calls_at {
+                    self.mend_members();
                     self.heal();
                 }
             }
@@ -82,7 +86,9 @@ impl World<'_> {
         let (count, max_faulty) = (everyone.len(), self.cluster.config.max_faulty);
         let is_whole = everyone.iter().all(|id| self.has_joined(id)) && !self.plan.crash_stop;
         self.heal();
-        if is_whole && count > 1 && self.plan.loses_too_many && self.up_to(1) == 0 {
+        if self.plan.lasting {
+            return self.begin_lasting_faults();
+        } else if is_whole && count > 1 && self.plan.loses_too_many && self.up_to(1) == 0 {
             self.lose_too_many_at_once();
         } else if is_whole && max_faulty > 0 && self.up_to(1) == 0 {
             let well = self.impair(everyone);
@@ -145,7 +151,7 @@ impl World<'_> {
     fn has_settled(&self, members: MemberSet, since: u64) -> Checked<bool> {
         match members.iter().find_map(|id| Some((id, self.unsettled(id, members)?))) {
             None => Ok(true),
-            Some(_) if self.now() < since + DEADLINE => Ok(false),
+            Some(_) if self.now() < since + DEADLINE + SLOW_SYNCS * self.sync_time => Ok(false),
             Some((id, why)) => Err(violation!(Termination, "member {id} {why} ({:?})", self.stage)),
         }
     }

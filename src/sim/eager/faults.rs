@@ -26,11 +26,13 @@ pub(super) enum Mishap {
     Sweep,
     Wipe,
     Rollback,
+    /// A copy of the directory is started elsewhere.
+    Copy,
 }
 
 impl Mishap {
     /// All that a run can heal from.
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::Crash,
         Self::PowerCut,
         Self::CutOneWay,
@@ -44,6 +46,7 @@ impl Mishap {
         Self::Sweep,
         Self::Wipe,
         Self::Rollback,
+        Self::Copy,
     ];
 }
 
@@ -116,6 +119,7 @@ impl World<'_> {
                     }
                 }
             }
+            Mishap::Copy => self.run_copy(id),
             Mishap::Wipe => self.lose_disks(id),
             Mishap::Rollback => return self.roll_back(id),
         }
@@ -127,7 +131,8 @@ impl World<'_> {
     }
 
     pub(super) fn cut(&mut self, from: MemberId, to: MemberId, until: u64) {
-        *self.wire(from, to) = Wire { cut_until: until, blocks: self.up_to(2) == 0 };
+        *self.wire(from, to) =
+            Wire { cut_until: until, blocks: self.up_to(2) == 0, ..Wire::default() };
     }
 
     /// Breaks the connection that carries `from`'s frames. `to` does not always notice.
@@ -150,10 +155,16 @@ impl World<'_> {
             self.disconnect(id, peer);
             self.disconnect(peer, id);
         }
-        let Machine { life, tick_time, backup, deaf_before, .. } =
+        let Machine { life, tick_time, backup, deaf_before, defect, .. } =
             std::mem::take(&mut self.machines[id.index()]);
-        self.machines[id.index()] =
-            Machine { life: life + 1, tick_time, backup, deaf_before, ..Machine::default() };
+        self.machines[id.index()] = Machine {
+            life: life + 1,
+            tick_time,
+            backup,
+            deaf_before,
+            defect,
+            ..Machine::default()
+        };
     }
 
     pub(super) fn crash(&mut self, id: MemberId) {
@@ -229,6 +240,7 @@ impl World<'_> {
         self.lost.insert(id);
         self.machines[id.index()].deaf_before = self.now() + 1;
         *self.wire(witness, id) = Wire::default();
+        *self.wire(id, witness) = Wire::default();
         let usual =
             std::mem::replace(&mut self.cluster.config.startup_grace_ticks, STALE_GRACE_TICKS);
         self.start(id)?;

@@ -3,17 +3,19 @@
 //! A run has faults and clients until [`Plan::heal_at`]; [`ending`] then checks progress. The
 //! crash-stop model is the same world under a milder plan.
 
+mod copies;
 mod ending;
 mod faults;
+mod lasting;
 mod plan;
 mod workload;
 
 use std::collections::BTreeMap;
 
-use self::{ending::Stage, plan::Plan};
+use self::{ending::Stage, lasting::Defect, plan::Plan};
 use super::{Measure, cluster::Cluster, violation::Checked};
 use crate::{
-    Frame, MemberId, MemberSet, MemoryStore, Pacing, Synced, Write,
+    ExtendedFrame, Member, MemberId, MemberSet, MemoryStore, Pacing, Synced, Write,
     algorithm::{Algorithm, StepFailure, StepInput},
 };
 
@@ -34,9 +36,10 @@ enum Event {
         from: MemberId,
         to: MemberId,
         sent_at: u64,
-        frame: Box<Frame>,
+        frame: Box<ExtendedFrame>,
     },
     Request,
+    LateCalls,
     Mishap,
     Review,
 }
@@ -49,6 +52,7 @@ enum Local {
     Stored,
     Synced,
     Crash,
+    CrashAgain,
     AlgorithmBack,
 }
 
@@ -69,6 +73,7 @@ struct Machine {
     /// Frames that were sent before this never arrive.
     deaf_before: u64,
     backup: Option<MemoryStore>,
+    defect: Defect,
 }
 
 /// One direction between two members.
@@ -77,6 +82,29 @@ struct Wire {
     cut_until: u64,
     /// Whether a cut pushes back on the sender, as TCP does. Otherwise frames vanish.
     blocks: bool,
+    /// The share of frames that vanish.
+    loss: f32,
+    /// How often chance decides anew whether it is cut.
+    flap_period: Option<u64>,
+}
+
+impl Wire {
+    fn is_cut(&self, now: u64) -> bool {
+        // A strict rhythm could drop every resend and pass every heartbeat, which TCP never does.
+        let is_down = |period: u64| super::random(now / period).bool();
+        self.cut_until > now || self.flap_period.is_some_and(is_down)
+    }
+}
+
+/// What goes wrong in a run.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Faults {
+    /// Delays, and crashes for ever.
+    CrashStop,
+    /// Everything, for a while.
+    Passing,
+    /// Everything for a while, and then all outside one quorum for ever.
+    Lasting,
 }
 
 pub(super) struct World<'a> {
@@ -99,19 +127,25 @@ pub(super) struct World<'a> {
     /// The members that do not come back.
     dead: MemberSet,
     value_count: u64,
+    /// The least that a sync takes.
+    sync_time: u64,
+    /// When the last clients call under lasting faults.
+    last_calls_at: u64,
     /// How long after the healing all was settled.
     settled_ticks: Option<u64>,
 }
 
 impl<'a> World<'a> {
-    pub fn new(mut cluster: Cluster<'a>, algorithm: &'a dyn Algorithm, crash_stop: bool) -> Self {
+    pub fn new(mut cluster: Cluster<'a>, algorithm: &'a dyn Algorithm, faults: Faults) -> Self {
         let (random, config) = (&mut cluster.random, &mut cluster.config);
         plan::vary(config, random);
-        let plan = if crash_stop {
-            Plan::crash_stop(random)
-        } else {
+        if faults != Faults::CrashStop {
             plan::vary_limits(config, random);
-            Plan::hostile(random)
+        }
+        let plan = match faults {
+            Faults::CrashStop => Plan::crash_stop(random),
+            Faults::Passing => Plan::hostile(random),
+            Faults::Lasting => Plan::lasting(random),
         };
         let (count, is_aligned) = (cluster.nodes.len(), config.pacing == Pacing::Lockstep);
         // Lockstep suspects after one silent tick, so it needs clocks that run alike.
@@ -121,6 +155,7 @@ impl<'a> World<'a> {
         };
         let machines = (0..count).map(machine).collect();
         cluster.encodes = cluster.random.u8(..8) == 0;
+        cluster.released = plan.released;
         let config = cluster.config.clone();
         cluster.note(format_args!("{plan:?}, {config:?}"));
         if !plan.first_start {
@@ -141,6 +176,8 @@ impl<'a> World<'a> {
             doomed: MemberSet::EMPTY,
             dead: MemberSet::EMPTY,
             value_count: 0,
+            sync_time: 0,
+            last_calls_at: 0,
             settled_ticks: None,
         }
     }
@@ -224,6 +261,7 @@ impl<'a> World<'a> {
             }
             Event::At { .. } | Event::Frame { .. } => Ok(()),
             Event::Request => self.next_request(),
+            Event::LateCalls => self.late_calls(),
             Event::Mishap => self.next_mishap(),
             Event::Review => self.review(),
         }
@@ -232,7 +270,7 @@ impl<'a> World<'a> {
     fn handle_local(&mut self, id: MemberId, what: Local) -> Checked {
         let (is_faulty, machine) = (self.is_faulty(), &mut self.machines[id.index()]);
         match (what, self.cluster.member_mut(id)) {
-            (Local::Start, None) => return self.start(id),
+            (Local::Start, None) if machine.defect != Defect::Down => return self.start(id),
             (Local::Start, _) | (_, None) => {}
             (Local::Tick, Some(member)) => {
                 member.handle_tick();
@@ -253,13 +291,22 @@ impl<'a> World<'a> {
             }
             (Local::Crash, _) if is_faulty => self.crash(id),
             (Local::Crash, _) => {}
+            (Local::CrashAgain, _) => {
+                self.stop(id);
+                let delay = self.up_to(10 * TICK);
+                self.at(id, delay, Local::Start);
+            }
             (Local::AlgorithmBack, Some(member)) => member.set_algorithm_available(true),
         }
         Ok(())
     }
 
     fn start(&mut self, id: MemberId) -> Checked {
-        self.cluster.start(id)?;
+        match self.machines[id.index()].defect {
+            Defect::NewAlgorithm => self.cluster.start_with(id, Member::with_new_algorithm)?,
+            _ => self.cluster.start(id)?,
+        }
+        self.keep_crashing(id);
         let is_aligned = self.cluster.config.pacing == Pacing::Lockstep;
         let delay = if is_aligned { TICK - self.now() % TICK } else { self.up_to(TICK) };
         self.at(id, delay, Local::Tick);
@@ -272,15 +319,11 @@ impl<'a> World<'a> {
 
     fn dial(&mut self, from: MemberId, to: MemberId) {
         let now = self.now();
-        let is_cut = self.wire(from, to).cut_until > now;
-        let Some(peer) = self.cluster.member(to).filter(|_| !is_cut) else {
+        if self.wire(from, to).is_cut(now) || self.cluster.member(to).is_none() {
             return self.at(from, TICK, Local::Dial(to));
-        };
-        let (identity, joined) = (peer.identity(), peer.standing() != crate::Standing::Joining);
-        self.machines[from.index()].connected.insert(to);
-        if let Some(member) = self.cluster.member_mut(from) {
-            member.handle_connected(to, identity, joined);
         }
+        self.machines[from.index()].connected.insert(to);
+        self.cluster.connect(from, to);
     }
 
     /// Starts a call to the disk or the algorithm.
@@ -296,7 +339,12 @@ impl<'a> World<'a> {
     fn take_steps(&mut self, id: MemberId, inputs: Vec<StepInput>) -> Checked {
         let mut results = Vec::with_capacity(inputs.len());
         for input in &inputs {
-            results.push(if self.strikes(self.plan.step_failure) {
+            let is_defective = match self.machines[id.index()].defect {
+                Defect::EveryStepFails => true,
+                Defect::LaterStepsFail => input.received.is_some(),
+                _ => false,
+            };
+            results.push(if is_defective || self.strikes(self.plan.step_failure) {
                 Err(StepFailure::Failed("the simulator says so".to_owned()))
             } else {
                 Ok(super::valid_output(input, self.algorithm.step(input))?)
@@ -307,6 +355,9 @@ impl<'a> World<'a> {
 
     /// Asks a member for its effects, as the sidecar does.
     fn drive(&mut self, id: MemberId) -> Checked {
+        if let Some(member) = self.cluster.member_mut(id).filter(|it| it.may_change_algorithm()) {
+            member.finish_algorithm_change();
+        }
         while let Some(inputs) = self.cluster.poll_steps(id)? {
             let delay = self.duration(self.plan.max_step_time);
             if delay == 0 && self.machines[id.index()].algorithm_back_at <= self.now() {
@@ -317,7 +368,7 @@ impl<'a> World<'a> {
         }
         if let Some(write) = self.cluster.poll_write(id)? {
             self.machines[id.index()].write = Some(write);
-            let delay = self.duration(self.plan.max_write_time);
+            let delay = self.sync_time + self.duration(self.plan.max_write_time);
             self.call(id, delay, Local::Stored);
             if self.strikes(self.plan.crash_in_write) {
                 let delay = self.up_to(delay * 3 / 2);
@@ -337,12 +388,13 @@ impl<'a> World<'a> {
 
     fn send(&mut self, from: MemberId, to: MemberId) -> Checked {
         let (sent_at, wire) = (self.now(), *self.wire(from, to));
-        let is_cut = wire.cut_until > sent_at;
+        let is_cut = wire.is_cut(sent_at);
         if !self.machines[from.index()].connected.contains(to) || (is_cut && wire.blocks) {
             return Ok(());
         }
         while let Some(frame) = self.cluster.poll_frame(from, to)? {
-            if is_cut || self.strikes(self.plan.loss) {
+            let is_lost = wire.loss > 0.0 && self.cluster.random.f32() < wire.loss;
+            if is_cut || is_lost || self.strikes(self.plan.loss) {
                 continue;
             }
             let copy = self.strikes(self.plan.duplication).then(|| frame.clone());

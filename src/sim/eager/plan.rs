@@ -6,7 +6,7 @@
 use fastrand::Rng;
 
 use super::{TICK, faults::Mishap};
-use crate::{Capacity, Config, Pacing};
+use crate::{Capacity, Config, MemberId, MemberSet, Pacing};
 
 #[derive(Debug)]
 pub(super) struct Plan {
@@ -38,6 +38,10 @@ pub(super) struct Plan {
     pub max_step_time: u64,
     /// Whether more disks may be lost than the algorithm tolerates.
     pub loses_too_many: bool,
+    /// Whether all but a quorum stays broken when the faults end.
+    pub lasting: bool,
+    /// The members whose links are those of the first release.
+    pub released: MemberSet,
 }
 
 /// One of `choices`.
@@ -68,7 +72,22 @@ impl Plan {
             max_write_time: pick(random, &[TICK / 10, TICK, 3 * TICK]),
             max_step_time: pick(random, &[0, 0, TICK / 4, TICK]),
             loses_too_many: random.u8(..6) == 0,
+            lasting: false,
+            released: match random.u8(..6) {
+                0 => MemberId::all(9).filter(|_| random.bool()).collect(),
+                _ => MemberSet::EMPTY,
+            },
             mishaps,
+        }
+    }
+
+    /// Progress under lasting faults needs the extensions, and a quorum that has its disks.
+    pub fn lasting(random: &mut Rng) -> Self {
+        Self {
+            lasting: true,
+            released: MemberSet::EMPTY,
+            loses_too_many: false,
+            ..Self::hostile(random)
         }
     }
 

@@ -4,16 +4,11 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::{simulation, subject};
+use super::{for_each_seed, setting, simulation, subject};
 use crate::sim::{Model, Probabilities};
 
 const QUICK_RUNS: u64 = 24_000;
 const SOAK_RUNS: u64 = 1_000_000;
-
-fn setting(variable: &str, default: u64) -> u64 {
-    let parse = |text: String| text.parse().unwrap_or_else(|_| panic!("{variable} is no number"));
-    std::env::var(variable).map_or(default, parse)
-}
 
 /// The options of `yolmt simulate` for `model`.
 fn options(model: Model) -> String {
@@ -30,8 +25,6 @@ fn options(model: Model) -> String {
 /// Does a quarter of all runs, on every core.
 fn run_quarter(model_for: impl Fn(u64, u32) -> Model + Sync) {
     let usual = if setting("YOLMT_SOAK", 0) == 1 { SOAK_RUNS } else { QUICK_RUNS };
-    let (first, runs) =
-        (setting("YOLMT_SIM_SEED", 0), setting("YOLMT_SIM_RUNS", usual).div_ceil(4));
     let run = |seed| {
         let (algorithm, count) = subject(seed);
         let model = model_for(seed, count);
@@ -48,12 +41,7 @@ fn run_quarter(model_for: impl Fn(u64, u32) -> Model + Sync) {
             "{problem}\nreplay: yolmt simulate {options} --algorithm {algorithm} --size {count} --seed {seed} --trace"
         );
     };
-    let threads = std::thread::available_parallelism().map_or(1, usize::from);
-    std::thread::scope(|scope| {
-        for thread in 0..threads as u64 {
-            scope.spawn(move || (first + thread..first + runs).step_by(threads).for_each(run));
-        }
-    });
+    for_each_seed(setting("YOLMT_SIM_RUNS", usual).div_ceil(4), run);
 }
 
 #[test]

@@ -6,8 +6,7 @@ use crate::{
     sim::{Model, Property},
 };
 
-/// What the quick share gives each model. A missing relay shows only when a lasting cut keeps a
-/// member from everyone who decided, which few runs bring about.
+/// What the quick share gives each model.
 const RUNS: u64 = 6000;
 
 fn assert_caught(fault: Fault, model: Model, property: Property, detail: &str) {
@@ -50,4 +49,14 @@ fn no_relay_of_learned_decisions() {
 #[test]
 fn a_welcome_while_the_former_directorys_votes_count() {
     assert_caught(Fault::WelcomeEarly, Model::Eager, Property::LostDisks, "former directory");
+}
+
+#[test]
+fn frames_from_a_copy_of_a_live_directory() {
+    assert_caught(Fault::HeedsCopies, Model::Eager, Property::LostDisks, "halts wrongly");
+}
+
+#[test]
+fn cursors_taken_over_before_the_log_is_copied() {
+    assert_caught(Fault::AdoptsCursorsEarly, Model::Eager, Property::Termination, "never learns");
 }

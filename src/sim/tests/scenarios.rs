@@ -29,15 +29,8 @@ impl Script {
     fn start(&mut self, id: MemberId) {
         self.0.start(id).unwrap();
         for peer in self.0.ids().filter(|peer| *peer != id) {
-            self.connect(id, peer);
-            self.connect(peer, id);
-        }
-    }
-
-    fn connect(&mut self, from: MemberId, to: MemberId) {
-        let (ledger, is_up) = (self.0.disk(to).ledger().clone(), self.0.member(to).is_some());
-        if let Some(member) = self.0.member_mut(from).filter(|_| is_up) {
-            member.handle_connected(to, ledger.identity, ledger.joined);
+            self.0.connect(id, peer);
+            self.0.connect(peer, id);
         }
     }
 

@@ -36,6 +36,8 @@ enum ModelName {
     Probabilistic,
     /// Unaligned ticks, many instances and clients, and every fault of links and disks
     Eager,
+    /// As eager, but then all outside one healthy quorum stays broken for ever
+    Lasting,
 }
 
 #[derive(clap::Args)]
@@ -96,7 +98,7 @@ impl Args {
         let model = match self.model {
             ModelName::CrashStop => Model::CrashStop,
             ModelName::Lockstep => Model::Lockstep,
-            ModelName::Eager => Model::Eager,
+            ModelName::Eager | ModelName::Lasting => Model::Eager,
             ModelName::Probabilistic => return self.probabilistic_models(),
         };
         let given = [
@@ -162,7 +164,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         let [(algorithm, model)] = cases[..] else {
             return Err(Usage("--trace takes one algorithm and one --delivery".to_owned()).into());
         };
-        return trace(args.simulation(algorithm, model), args.seed);
+        return trace(args.simulation(algorithm, model), &args);
     }
     // A path that cannot be written should fail now, and not after the runs.
     let csv = args.csv.as_deref().map(Output::create).transpose()?;
@@ -195,7 +197,11 @@ fn take_sample<'a>(
     let simulation = args.simulation(algorithm, model);
     let mut sample = Sample { algorithm, model, first_seed: args.seed, measures: Vec::new() };
     for seed in (0..args.runs).map(|index| args.seed.wrapping_add(index)) {
-        let measure = simulation.run(seed).map_err(|violation| {
+        let outcome = match args.model {
+            ModelName::Lasting => simulation.run_with_lasting_faults(seed),
+            _ => simulation.run(seed),
+        };
+        let measure = outcome.map_err(|violation| {
             anyhow!("{violation}; see it with --seed {seed} --trace ({})", sample.title())
         })?;
         sample.measures.push(measure);
@@ -204,13 +210,17 @@ fn take_sample<'a>(
     Ok(sample)
 }
 
-fn trace(simulation: Simulation<'_>, seed: u64) -> anyhow::Result<ExitCode> {
+fn trace(simulation: Simulation<'_>, args: &Args) -> anyhow::Result<ExitCode> {
     let (mut out, mut written) = (io::stdout().lock(), Ok(()));
-    let outcome = simulation.trace(seed, |time, text| {
+    let print = |time: u64, text: std::fmt::Arguments<'_>| {
         if written.is_ok() {
             written = writeln!(out, "{time:>6}  {text}");
         }
-    });
+    };
+    let outcome = match args.model {
+        ModelName::Lasting => simulation.trace_with_lasting_faults(args.seed, print),
+        _ => simulation.trace(args.seed, print),
+    };
     written?;
     let measure = outcome?;
     let steps = measure.steps.map_or("none".to_owned(), |steps| steps.to_string());

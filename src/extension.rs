@@ -1,0 +1,229 @@
+//! What members tell each other beyond a [`Frame`].
+//!
+//! A frame's encoding has no field tags and can never change. Its extension is protobuf: a
+//! release may add fields under new tags, and earlier releases skip them. A peer of the first
+//! release sends and reads no extension at all, so nothing in one may be needed for agreement.
+
+use bytes::Bytes;
+use prost::Message as _;
+
+use crate::{
+    Frame, Identity, MemberId,
+    codec::{DecodeError, require},
+    limits::{MAX_FRAME_BYTES, MAX_MEMBERS},
+};
+
+/// What the process at a peer's address said of itself when it was dialled.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Hello {
+    /// Its data directory.
+    pub identity: Identity,
+    /// Whether that directory has finished joining a cluster.
+    pub joined: bool,
+    /// Its [`Member::incarnation`](crate::Member::incarnation), if its frames are extended.
+    pub incarnation: Option<u64>,
+}
+
+impl Hello {
+    /// The hello of a process on the directory `identity`.
+    pub fn new(identity: Identity, joined: bool, incarnation: Option<u64>) -> Self {
+        Self { identity, joined, incarnation }
+    }
+}
+
+/// A frame, with its extension if both ends of the link support that.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ExtendedFrame {
+    /// What every release understands.
+    pub frame: Frame,
+    /// The rest.
+    pub extension: Option<Extension>,
+}
+
+impl From<Frame> for ExtendedFrame {
+    fn from(frame: Frame) -> Self {
+        Self { frame, extension: None }
+    }
+}
+
+/// The tagged fields that travel beside a frame.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Extension {
+    /// The run of the process that sent it.
+    pub(crate) incarnation: u64,
+    /// The sender's tick count.
+    pub(crate) tick: u64,
+    /// The `tick` of the recipient's newest frame, while the sender hears the recipient.
+    pub(crate) echo: Option<u64>,
+    /// The last position of the log on the sender's disk.
+    pub(crate) log_end: u64,
+    /// The position of the newest retirement in that log, or 0.
+    pub(crate) last_retirement: u64,
+    /// Whether the sender may still lack what a majority has.
+    pub(crate) is_behind: bool,
+    /// What the sender wants of the recipient's log.
+    pub(crate) demand: Demand,
+    /// For a recipient that is catching up from the sender: how the sender stands with the others.
+    pub(crate) cursors: Vec<Cursors>,
+    /// The places of the frame's parcels whose instances' steps fail at the sender, rising.
+    pub(crate) failing: Vec<u32>,
+}
+
+/// What a member wants of a peer's log.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Demand {
+    /// Every entry, as it is written.
+    #[default]
+    Follow = 0,
+    /// No backlog for now, since another peer may be sending the same entries.
+    Pause = 1,
+    /// The backlog, and the peer's [`Cursors`].
+    Backlog = 2,
+}
+
+/// How far the sender and a third member hold each other's logs.
+///
+/// To hold a log up to a position is to have on disk, for each of its entries up to there, that
+/// entry or a retirement that covers it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Cursors {
+    pub member: MemberId,
+    /// The third member's directory, of which both positions speak.
+    pub identity: Identity,
+    /// How far the sender holds the third member's log.
+    pub copied: u64,
+    /// How far the third member holds the sender's log.
+    pub confirmed: u64,
+}
+
+/// An [`Extension`] on the wire. A tag is never used again for anything else.
+#[derive(prost::Message)]
+struct WireExtension {
+    #[prost(fixed64, tag = "1")]
+    incarnation: u64,
+    #[prost(uint64, tag = "2")]
+    tick: u64,
+    #[prost(uint64, optional, tag = "3")]
+    echo: Option<u64>,
+    #[prost(uint64, tag = "4")]
+    log_end: u64,
+    #[prost(uint64, tag = "5")]
+    last_retirement: u64,
+    #[prost(bool, tag = "6")]
+    is_behind: bool,
+    #[prost(uint32, tag = "7")]
+    demand: u32,
+    #[prost(message, repeated, tag = "8")]
+    cursors: Vec<WireCursors>,
+    #[prost(uint32, repeated, tag = "9")]
+    failing: Vec<u32>,
+}
+
+#[derive(prost::Message)]
+struct WireCursors {
+    #[prost(uint32, tag = "1")]
+    member: u32,
+    #[prost(bytes = "bytes", tag = "2")]
+    identity: Bytes,
+    #[prost(uint64, tag = "3")]
+    copied: u64,
+    #[prost(uint64, tag = "4")]
+    confirmed: u64,
+}
+
+impl Extension {
+    /// The longest encoded extension.
+    pub const MAX_BYTES: usize = MAX_FRAME_BYTES / 16;
+
+    /// The extension's bytes on the wire.
+    pub fn encode(&self) -> Vec<u8> {
+        let cursors = self.cursors.iter().map(|cursors| WireCursors {
+            member: cursors.member.0,
+            identity: Bytes::copy_from_slice(&cursors.identity.0),
+            copied: cursors.copied,
+            confirmed: cursors.confirmed,
+        });
+        let wire = WireExtension {
+            incarnation: self.incarnation,
+            tick: self.tick,
+            echo: self.echo,
+            log_end: self.log_end,
+            last_retirement: self.last_retirement,
+            is_behind: self.is_behind,
+            demand: self.demand as u32,
+            cursors: cursors.collect(),
+            failing: self.failing.clone(),
+        };
+        wire.encode_to_vec()
+    }
+
+    /// Reads an extension and checks its limits. It skips the fields of later releases.
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        require(bytes.len() <= Self::MAX_BYTES, "the extension is too long")?;
+        let wire = WireExtension::decode(bytes)
+            .map_err(|_| DecodeError::Invalid("the extension is not protobuf"))?;
+        require(wire.cursors.len() < MAX_MEMBERS, "the extension has too many cursors")?;
+        require(wire.failing.is_sorted(), "the failing instances are out of order")?;
+        let cursors = wire.cursors.into_iter().map(|wire| {
+            let identity = wire.identity[..].try_into().map(Identity);
+            Ok(Cursors {
+                member: MemberId(wire.member),
+                identity: identity.map_err(|_| DecodeError::Invalid("an identity is cut"))?,
+                copied: wire.copied,
+                confirmed: wire.confirmed,
+            })
+        });
+        Ok(Self {
+            incarnation: wire.incarnation,
+            tick: wire.tick,
+            echo: wire.echo,
+            log_end: wire.log_end,
+            last_retirement: wire.last_retirement,
+            is_behind: wire.is_behind,
+            // Sending the log is never wrong, whatever a later release may ask for.
+            demand: match wire.demand {
+                1 => Demand::Pause,
+                2 => Demand::Backlog,
+                _ => Demand::Follow,
+            },
+            cursors: cursors.collect::<Result<_, DecodeError>>()?,
+            failing: wire.failing,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PINNED: &[u8] = b"\x09\x01\0\0\0\0\0\0\0\x10\x02\x18\0\x20\x04\x28\x03\x30\x01\x38\x02\
+        \x42\x18\x08\x03\x12\x10iiiiiiiiiiiiiiii\x18\x05\x20\x06\x4a\x02\0\x07";
+
+    fn example() -> Extension {
+        let identity = Identity([b'i'; 16]);
+        Extension {
+            incarnation: 1,
+            tick: 2,
+            echo: Some(0),
+            log_end: 4,
+            last_retirement: 3,
+            is_behind: true,
+            demand: Demand::Backlog,
+            cursors: vec![Cursors { member: MemberId(3), identity, copied: 5, confirmed: 6 }],
+            failing: vec![0, 7],
+        }
+    }
+
+    #[test]
+    fn the_tags_are_pinned() {
+        assert_eq!(example().encode(), PINNED);
+        assert_eq!(Extension::decode(PINNED), Ok(example()));
+    }
+
+    #[test]
+    fn the_fields_of_a_later_release_are_skipped() {
+        let later = [b"\xa0\x06\x2a", PINNED, b"\xaa\x06\x03new"].concat();
+        assert_eq!(Extension::decode(&later), Ok(example()));
+    }
+}

@@ -1,0 +1,91 @@
+//! Slow disks and long backlogs.
+
+use super::*;
+
+/// Runs for `ticks`, in which every write takes `sync_ticks`.
+fn run_with_slow_disks(cluster: &mut Cluster, ticks: u32, sync_ticks: u32) {
+    let mut ages = vec![0; cluster.nodes.len()];
+    for _ in 0..ticks {
+        for (node, age) in cluster.nodes.iter_mut().zip(&mut ages) {
+            node.holds_writes = true;
+            *age = if node.write.is_some() { *age + 1 } else { 0 };
+            if let Some(write) = node.write.take_if(|_| *age >= sync_ticks) {
+                node.store.apply(write.batch());
+                node.member.handle_synced(write.commit(|_| Ok::<_, ()>(())).unwrap());
+                *age = 0;
+            }
+        }
+        cluster.run(1);
+    }
+}
+
+#[test]
+fn members_decide_however_slow_all_their_disks_are() {
+    for (algorithm, sync_ticks) in
+        [("indulgent", 400), ("chandra-toueg", 400), ("chandra-toueg", 6000)]
+    {
+        let mut cluster = Cluster::with(3, built_in(algorithm).unwrap(), |_| {});
+        for index in 0..9 {
+            cluster.propose(1 + index % 3, &name(&format!("slow/{index}")), "v");
+        }
+        run_with_slow_disks(&mut cluster, 12 * sync_ticks, sync_ticks);
+        let counts: Vec<_> =
+            cluster.nodes.iter().map(|node| node.store.decisions().len()).collect();
+        assert_eq!(counts, [9; 3], "{algorithm}, with syncs of {sync_ticks} ticks");
+    }
+}
+
+/// Five members, of which those in `absent` have missed 200 decisions. Returns their size.
+fn with_backlog(absent: &[u32]) -> (Cluster, usize) {
+    let value = str::from_utf8(&[b'v'; 2000]).unwrap();
+    let mut cluster = Cluster::with(5, built_in("indulgent").unwrap(), |config| {
+        (config.frame_bytes, config.recent_bytes) = (20_000, 0);
+    });
+    absent.iter().for_each(|id| cluster.kill(*id));
+    for index in 0..200 {
+        cluster.propose(1 + index % 3, &name(&format!("missed/{index}")), value);
+    }
+    cluster.run(20);
+    cluster.wire_bytes = 0;
+    (cluster, 200 * value.len())
+}
+
+#[test]
+fn two_newcomers_are_each_sent_the_backlog_once() {
+    let (mut cluster, backlog_bytes) = with_backlog(&[4, 5]);
+    cluster.wipe(4);
+    cluster.wipe(5);
+    run_with_slow_disks(&mut cluster, 80, 2);
+    assert!(cluster.nodes.iter().all(|node| node.member.readiness().is_ok()));
+    assert!(cluster.nodes.iter().all(|node| node.store.decisions().len() == 200));
+    assert!(cluster.wire_bytes < 2 * backlog_bytes * 12 / 10, "{}", cluster.wire_bytes);
+}
+
+#[test]
+fn a_member_is_not_ready_until_it_has_what_a_majority_had() {
+    let (mut cluster, _) = with_backlog(&[5]);
+    cluster.restart(5);
+    cluster.node(5).holds_writes = true;
+    cluster.run(3);
+    assert!(cluster.node(5).member.is_catching_up() && cluster.node(5).member.readiness().is_err());
+    cluster.node(5).holds_writes = false;
+    cluster.run(5);
+    assert_eq!(cluster.node(5).member.readiness(), Ok(()));
+    assert_eq!(cluster.node(5).store.decisions().len(), 200);
+}
+
+#[test]
+fn a_source_that_falls_silent_is_replaced() {
+    let (mut cluster, _) = with_backlog(&[5]);
+    cluster.restart(5);
+    cluster.node(5).holds_writes = true;
+    cluster.run(3);
+    let sends_log = |id: &u32| cluster.transcript.contains(&format!("{id} -> 5: facts"));
+    let [source] = (1..5).filter(sends_log).collect::<Vec<_>>()[..] else {
+        panic!("not one source")
+    };
+    cluster.cuts.push((source, 5));
+    cluster.node(5).holds_writes = false;
+    cluster.run(120);
+    assert_eq!(cluster.node(5).store.decisions().len(), 200);
+}
