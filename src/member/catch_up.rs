@@ -266,7 +266,8 @@ impl Member {
 
     pub(super) fn tick_catch_up(&mut self, peer: MemberId) {
         let link = &mut self.links[peer.index()];
-        let (stream, overdue_before) = (&mut link.stream, link.resend_timer.overdue_before());
+        let (stream, overdue_before) =
+            (&mut link.stream, link.resend_timer.overdue_before(self.now));
         let is_lost = stream.in_flight.front().is_some_and(|span| span.sent_at < overdue_before)
             && self.now - stream.waiting_since >= self.config.resend_after_ticks;
         let is_overdue = match self.config.pacing {

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::{Refusal, Traffic, catch_up::Stream, resend_timer::ResendTimer};
-use crate::{Identity, MemberSet, Name, Standing, frame::Finding, wrapper::Queue};
+use crate::{Config, Identity, MemberSet, Name, Standing, frame::Finding, wrapper::Queue};
 
 #[derive(Debug, Default)]
 pub(super) struct Link {
@@ -46,8 +46,12 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub fn new() -> Self {
-        Self { frame_owed: true, ..Self::default() }
+    pub fn new(config: &Config) -> Self {
+        Self {
+            frame_owed: true,
+            resend_timer: ResendTimer::new(config.resend_after_ticks),
+            ..Self::default()
+        }
     }
 
     pub fn owe_frame(&mut self) {

@@ -169,7 +169,7 @@ impl Member {
             last_step_ticks: 0,
             last_write_ticks: 0,
             has_failing_peers: false,
-            links: (0..member_count).map(|_| Link::new()).collect(),
+            links: (0..member_count).map(|_| Link::new(&config)).collect(),
             barrier: Barrier::default(),
             in_grace: ledger.joined && config.startup_grace_ticks > 0 && member_count > 1,
             phase: if config.pacing == Pacing::Eager {
@@ -308,7 +308,6 @@ impl Member {
         self.tick_sources();
         self.tick_unfolding();
         for peer in self.config.peers() {
-            self.links[peer.index()].resend_timer.tick(self.now, self.config.resend_after_ticks);
             self.tick_parcels(peer);
             self.tick_catch_up(peer);
         }

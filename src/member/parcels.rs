@@ -151,7 +151,7 @@ impl Member {
         if !self.detector.present().contains(peer) {
             return;
         }
-        let before = self.links[peer.index()].resend_timer.overdue_before();
+        let before = self.links[peer.index()].resend_timer.overdue_before(self.now);
         let mut count = 0;
         while count < MAX_RESENDS_PER_TICK
             && let Some(key) = self.links[peer.index()].resends.pop_before(before, &self.instances)

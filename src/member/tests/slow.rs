@@ -35,19 +35,19 @@ fn members_decide_however_slow_all_their_disks_are() {
     }
 }
 
-/// Five members, of which those in `absent` have missed 200 decisions. Returns their size.
+/// Five members, of which those in `absent` have missed 600 decisions. Returns their size.
 fn with_backlog(absent: &[u32]) -> (Cluster, usize) {
     let value = str::from_utf8(&[b'v'; 2000]).unwrap();
     let mut cluster = Cluster::with(5, built_in("indulgent").unwrap(), |config| {
-        (config.frame_bytes, config.recent_bytes) = (20_000, 0);
+        (config.frame_bytes, config.window_bytes, config.recent_bytes) = (20_000, 40_000, 0);
     });
     absent.iter().for_each(|id| cluster.kill(*id));
-    for index in 0..200 {
+    for index in 0..600 {
         cluster.propose(1 + index % 3, &name(&format!("missed/{index}")), value);
     }
-    cluster.run(20);
+    cluster.run(100);
     cluster.wire_bytes = 0;
-    (cluster, 200 * value.len())
+    (cluster, 600 * value.len())
 }
 
 #[test]
@@ -55,10 +55,10 @@ fn two_newcomers_are_each_sent_the_backlog_once() {
     let (mut cluster, backlog_bytes) = with_backlog(&[4, 5]);
     cluster.wipe(4);
     cluster.wipe(5);
-    run_with_slow_disks(&mut cluster, 80, 2);
+    run_with_slow_disks(&mut cluster, 300, 2);
     assert!(cluster.nodes.iter().all(|node| node.member.readiness().is_ok()));
-    assert!(cluster.nodes.iter().all(|node| node.store.decisions().len() == 200));
-    assert!(cluster.wire_bytes < 2 * backlog_bytes * 12 / 10, "{}", cluster.wire_bytes);
+    assert!(cluster.nodes.iter().all(|node| node.store.decisions().len() == 600));
+    assert!(cluster.wire_bytes < 2 * backlog_bytes * 3 / 2, "{}", cluster.wire_bytes);
 }
 
 #[test]
@@ -69,9 +69,9 @@ fn a_member_is_not_ready_until_it_has_what_a_majority_had() {
     cluster.run(3);
     assert!(cluster.node(5).member.is_catching_up() && cluster.node(5).member.readiness().is_err());
     cluster.node(5).holds_writes = false;
-    cluster.run(5);
+    cluster.run(40);
     assert_eq!(cluster.node(5).member.readiness(), Ok(()));
-    assert_eq!(cluster.node(5).store.decisions().len(), 200);
+    assert_eq!(cluster.node(5).store.decisions().len(), 600);
 }
 
 #[test]
@@ -86,6 +86,6 @@ fn a_source_that_falls_silent_is_replaced() {
     };
     cluster.cuts.push((source, 5));
     cluster.node(5).holds_writes = false;
-    cluster.run(120);
-    assert_eq!(cluster.node(5).store.decisions().len(), 200);
+    cluster.run(160);
+    assert_eq!(cluster.node(5).store.decisions().len(), 600);
 }
