@@ -1,6 +1,7 @@
 """The .deb installs on a bare Debian, and what it installs works."""
 
 import configparser
+import shlex
 import shutil
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from support import (
     attempt,
     once,
     run,
+    wait_for,
 )
 
 UNIT = "/lib/systemd/system/yolmt.service"
@@ -64,6 +66,9 @@ def test_the_command_of_the_unit_decides_as_its_user(image):
         command = service["ExecStart"].split()
         member = containers.start("unit", "--network=none", *options, image, *command)
         assert_decides("docker", "exec", "--env=YOLMT_ENDPOINTS=127.0.0.1:7701", member, "yolmt")
+
+        run("docker", "exec", "--env=MAINPID=1", member, *shlex.split(service["ExecReload"]))
+        wait_for("the reload", lambda: "SIGHUP" in attempt("docker", "logs", member).stderr)
 
 
 def test_the_settings_file_names_real_options(image):

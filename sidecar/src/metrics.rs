@@ -64,6 +64,7 @@ metrics! {
     oldest_open: Gauge = "yolmt_oldest_open_instance_seconds", "How long the oldest open instance has been open in this run.";
     waiters: IntGauge = "yolmt_waiters", "Requests that await their reply.";
     retired_prefixes: IntGauge = "yolmt_retired_prefixes", "Retired prefixes that no other covers.";
+    log_dropped: IntCounter = "yolmt_log_dropped_lines_total", "Log lines that standard error did not take.";
     calls: IntCounterVec(["method", "status"]) = "yolmt_calls_total", "Finished client calls.";
 
     peer_suspected: IntGaugeVec(["peer"]) = "yolmt_peer_suspected", "1 if the detector suspects the peer.";

@@ -2,9 +2,11 @@
 
 use std::ffi::OsStr;
 use std::io::{Seek, Write};
+use std::path::Path;
 use std::process::{Command, Stdio};
 
-use crate::{Process, yolmt};
+use crate::process::command_for;
+use crate::{Process, binary};
 
 /// One run of `yolmt` that is being put together.
 #[derive(Debug)]
@@ -30,7 +32,12 @@ pub struct Output {
 impl Cli {
     /// `yolmt` with these arguments. [`Cluster::cli`](crate::Cluster::cli) adds endpoints.
     pub fn new(args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Cli {
-        let mut command = yolmt();
+        Self::of(&binary(), args)
+    }
+
+    /// Another build of `yolmt` with these arguments.
+    pub fn of(binary: &Path, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Cli {
+        let mut command = command_for(binary);
         command.args(args);
         Cli { command, input: Stdio::null() }
     }

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::sync::{Arc, Mutex};
 
 use nix::sys::signal::Signal;
 
-use crate::process::lock;
+use crate::process::{command_for, lock};
 use crate::{Metrics, Process, eventually, http_get, yolmt};
 
 /// A member of a [`Cluster`](crate::Cluster), running or not.
@@ -16,6 +17,8 @@ use crate::{Metrics, Process, eventually, http_get, yolmt};
 pub struct Member {
     id: u32,
     data_dir: PathBuf,
+    /// `None` for the binary under test.
+    binary: Mutex<Option<PathBuf>>,
     /// A switch has no value.
     flags: Mutex<BTreeMap<String, Option<OsString>>>,
     environment: Mutex<BTreeMap<String, OsString>>,
@@ -28,6 +31,7 @@ impl Member {
         let member = Member {
             id,
             data_dir,
+            binary: Mutex::default(),
             flags: Mutex::default(),
             environment: Mutex::default(),
             lives: Mutex::default(),
@@ -88,9 +92,14 @@ impl Member {
         lock(&self.environment).insert(name.into(), value.as_ref().into());
     }
 
+    /// Runs another build of `yolmt` from the next start on.
+    pub fn set_binary(&self, binary: &Path) {
+        *lock(&self.binary) = Some(binary.into());
+    }
+
     /// The `yolmt serve` command that [`start`](Self::start) runs.
     pub fn command(&self) -> Command {
-        let mut command = yolmt();
+        let mut command = lock(&self.binary).as_deref().map_or_else(yolmt, command_for);
         command.arg("serve").envs(lock(&self.environment).iter());
         for (name, value) in lock(&self.flags).iter() {
             command.arg(name).args(value);
@@ -105,10 +114,19 @@ impl Member {
 
     /// Starts the member through another command, such as a wrapper that execs it.
     pub fn start_with(&self, command: Command) {
+        self.begin_life(|label| Process::spawn(label, command));
+    }
+
+    /// Starts the member with all its output going to `output`, and not to its log.
+    pub fn start_with_output(&self, output: OwnedFd) {
+        self.begin_life(|label| Process::spawn_with_output(label, self.command(), output));
+    }
+
+    fn begin_life(&self, spawn: impl FnOnce(String) -> Process) {
         assert!(!self.is_running(), "member {} is already running", self.id);
         let mut lives = lock(&self.lives);
         let label = format!("member {}, start {}", self.id, lives.len() + 1);
-        lives.push(Arc::new(Process::spawn(label, command)));
+        lives.push(Arc::new(spawn(label)));
     }
 
     /// The process of the latest start.

@@ -1,8 +1,9 @@
 //! Child processes that keep a log and cannot outlive their test.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError, mpsc};
 
@@ -27,7 +28,12 @@ pub fn binary() -> PathBuf {
 
 /// A command that runs the binary under test, free of the caller's `YOLMT_*` settings.
 pub fn yolmt() -> Command {
-    let mut command = Command::new(binary());
+    command_for(&binary())
+}
+
+/// Like [`yolmt`], for another build.
+pub(crate) fn command_for(binary: &Path) -> Command {
+    let mut command = Command::new(binary);
     for (name, _) in std::env::vars_os() {
         if name.to_string_lossy().starts_with("YOLMT_") {
             command.env_remove(name);
@@ -81,16 +87,33 @@ impl Process {
     }
 
     /// Starts any program with the given standard input.
-    pub fn spawn_with_input(
+    pub fn spawn_with_input(label: impl Into<String>, command: Command, input: Stdio) -> Process {
+        Self::start(label.into(), command, input, None)
+    }
+
+    /// Starts any program with its standard output and error both going to `output`, such as a
+    /// pipe. Its log then stays empty.
+    pub fn spawn_with_output(
         label: impl Into<String>,
+        command: Command,
+        output: OwnedFd,
+    ) -> Process {
+        Self::start(label.into(), command, Stdio::null(), Some(output))
+    }
+
+    fn start(
+        label: String,
         mut command: Command,
         input: Stdio,
+        output: Option<OwnedFd>,
     ) -> Process {
-        let label = label.into();
         let [stdout, stderr] = [(); 2].map(|()| NamedTempFile::new().expect("a log file"));
         command.stdin(input);
         command.stdout(stdout.reopen().expect("the log file"));
         command.stderr(stderr.reopen().expect("the log file"));
+        if let Some(output) = output {
+            command.stdout(output.try_clone().expect("a copy of the output")).stderr(output);
+        }
         let child = spawn_tied(command).unwrap_or_else(|error| panic!("start {label}: {error}"));
         Process { label, child: Mutex::new(child), stdout, stderr }
     }

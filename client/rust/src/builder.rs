@@ -9,11 +9,10 @@ use tonic::{
 
 use crate::{
     Client, ConfigError,
-    endpoint::Endpoint,
+    endpoint::{CONNECT_TIMEOUT, Endpoint},
     failover::{MAX_ENDPOINTS, Pool},
 };
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const KEEPALIVE: Duration = Duration::from_secs(5);
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 /// Far above a stream's window, so that watches which nobody reads do not stall other calls.
@@ -113,7 +112,6 @@ impl Builder {
         let uri = parse_address(address, tls.is_some())?;
         let host = uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
         let transport = transport::Endpoint::from(uri)
-            .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(KEEPALIVE)
             .keep_alive_timeout(KEEPALIVE)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)

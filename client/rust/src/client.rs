@@ -73,6 +73,15 @@ impl Client {
         })
     }
 
+    /// Looks up the endpoints' host names, which takes up to 35 s if nameservers are dead.
+    ///
+    /// Calls do that by themselves, but within their time-out. After this, those of the next 30 s
+    /// need not wait for a slow name service.
+    pub async fn resolve_names(&self) {
+        let lookups = self.pool.endpoints.iter().map(|endpoint| endpoint.resolve_name());
+        futures_util::future::join_all(lookups).await;
+    }
+
     /// Offers a value of up to 1 MiB, and returns the instance's decision.
     pub async fn propose(
         &self,

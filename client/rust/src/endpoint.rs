@@ -8,6 +8,7 @@ use std::{
     time::Duration,
 };
 
+use hyper_util::client::legacy::connect::{HttpConnector, dns::Name};
 use tokio::{
     sync::watch,
     time::{Instant, sleep, timeout},
@@ -19,8 +20,13 @@ use tonic::{
 };
 use yolmt_proto::v1::{GetStatusRequest, consensus_service_client::ConsensusServiceClient};
 
-use crate::error::Failure;
+use crate::{error::Failure, resolver::resolve};
 
+/// For TCP, and again for TLS. It does not cover the name's look-up, which may take longer.
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a name's last addresses stand in while the name service is slow or down. No longer,
+/// since an old address may lead to another cluster, and a client could not tell.
+const MAX_ADDRESS_AGE: Duration = Duration::from_secs(30);
 pub(crate) const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 const PROBE_TIMEOUT: Duration = Duration::from_millis(750);
 /// How long probes cannot clear a member that calls itself ready but let a call hang.
@@ -58,7 +64,26 @@ impl Endpoint {
     }
 
     pub(crate) fn stub(&self) -> Stub {
-        self.stub.get_or_init(|| Stub::new(self.transport.connect_lazy())).clone()
+        self.stub.get_or_init(|| Stub::new(self.channel())).clone()
+    }
+
+    fn channel(&self) -> Channel {
+        let resolver = tower::service_fn(|name: Name| async move {
+            // The connector fills in the port.
+            resolve(&format!("{name}:0"), MAX_ADDRESS_AGE).await.map(Vec::into_iter)
+        });
+        let mut connector = HttpConnector::new_with_resolver(resolver);
+        connector.enforce_http(false);
+        connector.set_nodelay(true);
+        connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        self.transport.connect_with_connector_lazy(connector)
+    }
+
+    /// A failure is left for the next call to meet and report.
+    pub(crate) async fn resolve_name(&self) {
+        if let Some(authority) = self.transport.uri().authority() {
+            let _ = resolve(authority.as_str(), MAX_ADDRESS_AGE).await;
+        }
     }
 
     pub(crate) fn request<T>(&self, message: T) -> Request<T> {

@@ -44,6 +44,9 @@ mod endpoint;
 mod error;
 mod failover;
 mod listing;
+// Shared with the member, and no part of the API.
+#[doc(hidden)]
+pub mod resolver;
 mod status;
 mod watch;
 

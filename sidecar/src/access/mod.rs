@@ -14,6 +14,7 @@ use std::path::PathBuf;
 pub use credentials::Role;
 pub use names::{CertificateNames, member_name};
 pub use policy::Policy;
+pub(crate) use reload::reload_all;
 pub use tls::{Acceptor, Connector, KeyPair, Secured, algorithm_connector};
 
 /// Why a certificate, key or auth file cannot be used.

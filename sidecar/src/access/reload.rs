@@ -1,7 +1,14 @@
 //! Values made from files, and made anew when the files change.
 
-use std::{fs, io::Read, sync::Arc, thread, time::Duration};
+use std::{
+    fs,
+    io::Read,
+    sync::{Arc, Weak},
+    thread,
+    time::Duration,
+};
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::{AccessError, Source};
@@ -11,6 +18,9 @@ use super::{AccessError, Source};
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
+
+/// For [`reload_all`]. They belong to the process, like the signal that asks for it.
+static FOLLOWERS: Mutex<Vec<Weak<Mutex<Follower>>>> = Mutex::new(Vec::new());
 
 /// The text of a [`Source`].
 pub struct File {
@@ -37,27 +47,24 @@ impl<T: Send + Sync + 'static> Reloading<T> {
         let files = read_all(&sources)?;
         let (sender, receiver) = watch::channel(Arc::new(build(&files)?));
         let first = sources[0].clone();
+        let seen = Ok(texts(&files));
+        let follower = Arc::new(Mutex::new(Follower {
+            sources,
+            in_use: texts(&files),
+            handled: seen.clone(),
+            previous: seen,
+            install: Box::new({
+                let sender = sender.clone();
+                move |files| build(files).map(|value| drop(sender.send_replace(Arc::new(value))))
+            }),
+        }));
+        let mut followers = FOLLOWERS.lock();
+        followers.retain(|follower| follower.strong_count() > 0);
+        followers.push(Arc::downgrade(&follower));
         let follow = move || {
-            let mut handled = Ok(texts(&files));
-            let mut previous = handled.clone();
-            drop(files);
             while !sender.is_closed() {
                 thread::sleep(POLL_INTERVAL);
-                let files = read_all(&sources);
-                let seen = files.as_deref().map(texts).map_err(ToString::to_string);
-                // Only contents seen twice count: half of a token is a token too.
-                if seen == previous && seen != handled {
-                    handled = seen.clone();
-                    match files.and_then(|files| build(&files)) {
-                        Ok(value) => {
-                            sender.send_replace(Arc::new(value));
-                            let options: Vec<_> = sources.iter().map(|s| s.option).collect();
-                            tracing::info!(files = options.join(" "), "reloaded");
-                        }
-                        Err(error) => tracing::error!(%error, "cannot reload; keeping the old"),
-                    }
-                }
-                previous = seen;
+                follower.lock().poll();
             }
         };
         let spawned = thread::Builder::new().name("yolmt-reload".into()).spawn(follow);
@@ -74,6 +81,75 @@ impl<T: Send + Sync + 'static> Reloading<T> {
         if self.0.changed().await.is_err() {
             std::future::pending().await
         }
+    }
+}
+
+/// Reads every file of this process again at once, and logs what came of it.
+pub fn reload_all() {
+    let followers: Vec<_> = FOLLOWERS.lock().iter().filter_map(Weak::upgrade).collect();
+    if followers.is_empty() {
+        tracing::info!("nothing to reload: this member has no TLS files and no auth file");
+    }
+    followers.iter().for_each(|follower| follower.lock().reload());
+}
+
+/// The texts of some files, or why they could not be read.
+type Seen = Result<Vec<String>, String>;
+
+/// Builds a value from files, and puts it in use.
+type Install = Box<dyn Fn(&[File]) -> Result<(), AccessError> + Send>;
+
+/// Keeps one [`Reloading`] up to date.
+struct Follower {
+    sources: Vec<Source>,
+    install: Install,
+    in_use: Vec<String>,
+    /// What was last installed or reported as unusable.
+    handled: Seen,
+    /// What the last read gave.
+    previous: Seen,
+}
+
+impl Follower {
+    fn poll(&mut self) {
+        let (files, seen) = self.read();
+        // Only contents seen twice count: half of a token is a token too.
+        if seen == self.previous && seen != self.handled {
+            self.handled = seen.clone();
+            self.apply(files);
+        }
+        self.previous = seen;
+    }
+
+    /// Does not wait to see the contents twice, since whoever asks has finished writing them.
+    fn reload(&mut self) {
+        let (files, seen) = self.read();
+        if seen.as_ref() == Ok(&self.in_use) {
+            tracing::info!(files = self.options(), "unchanged");
+        } else {
+            self.apply(files);
+        }
+        (self.handled, self.previous) = (seen.clone(), seen);
+    }
+
+    fn read(&self) -> (Result<Vec<File>, AccessError>, Seen) {
+        let files = read_all(&self.sources);
+        let seen = files.as_deref().map(texts).map_err(ToString::to_string);
+        (files, seen)
+    }
+
+    fn apply(&mut self, files: Result<Vec<File>, AccessError>) {
+        match files.and_then(|files| (self.install)(&files).map(|()| texts(&files))) {
+            Ok(texts) => {
+                self.in_use = texts;
+                tracing::info!(files = self.options(), "reloaded");
+            }
+            Err(error) => tracing::error!(%error, "cannot reload; keeping the old"),
+        }
+    }
+
+    fn options(&self) -> String {
+        self.sources.iter().map(|source| source.option).collect::<Vec<_>>().join(" ")
     }
 }
 

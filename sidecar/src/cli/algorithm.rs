@@ -15,7 +15,10 @@ use yolmt_core::{
 };
 
 use super::terminal::note;
-use crate::remote::{self, Address, Listener, RemoteAlgorithm, RemoteError, Service};
+use crate::{
+    remote::{self, Address, Listener, RemoteAlgorithm, RemoteError, Service},
+    serve::{LogFormat, stderr},
+};
 
 const VIOLATION: u8 = 1;
 const COULD_NOT_CHECK: u8 = 2;
@@ -92,6 +95,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 fn serve(args: &ServeArgs) -> anyhow::Result<()> {
     let algorithm = built_in(&args.name).context("no such algorithm")?;
+    stderr::start_queue(LogFormat::Text)?;
     // A member makes one call at a time, so more threads would only add hand-overs.
     super::block_on(async {
         let mut terminate = signal(SignalKind::terminate())?;
@@ -103,7 +107,9 @@ fn serve(args: &ServeArgs) -> anyhow::Result<()> {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
         };
         Ok(remote::serve(Service(algorithm), listener, stop).await?)
-    })
+    })?;
+    stderr::flush();
+    Ok(())
 }
 
 fn check(args: &CheckArgs) -> anyhow::Result<Report> {

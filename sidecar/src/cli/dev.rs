@@ -22,11 +22,13 @@ use tokio::{
     net::TcpStream,
     process::{Child, Command},
     signal::unix::{SignalKind, signal},
+    task::spawn_blocking,
     time::{sleep, timeout},
 };
 use yolmt_core::{algorithm::BUILT_IN_NAMES, limits::MAX_MEMBERS};
 
 use super::{block_on, connection::DEFAULT_ENDPOINTS, terminal::note};
+use crate::serve::{LogFormat, stderr};
 
 /// What is added to the base port and a member's id for its client, peer and metrics ports.
 const CLIENT: u16 = 0;
@@ -85,6 +87,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
                 .with_context(|| format!("cannot listen on {address} (see --base-port)"))?;
         }
     }
+    stderr::start_queue(LogFormat::Text)?;
     block_on(async {
         let mut interrupt = signal(SignalKind::interrupt())?;
         let mut terminate = signal(SignalKind::terminate())?;
@@ -106,8 +109,10 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             result = supervise(&args, directory, &mut members) => result,
         };
         join_all(members.into_iter().map(Member::stop)).await;
-        result.map(|()| ExitCode::SUCCESS)
-    })
+        result
+    })?;
+    stderr::flush();
+    Ok(ExitCode::SUCCESS)
 }
 
 /// Starts the members and reports on them. `members` holds those that still run.
@@ -125,7 +130,9 @@ async fn supervise(args: &Args, directory: &Path, members: &mut Vec<Member>) -> 
             ready.with_context(|| format!("the members are not ready after {START_TIMEOUT:?}"))?;
         }
     }
-    announce(args, members)?;
+    // On another thread, so that signals are still heard if nobody reads the output.
+    let text = announcement(args, members)?;
+    spawn_blocking(move || io::stdout().write_all(&text)).await??;
     while !members.is_empty() {
         let (member, status) = next_exit(members).await;
         note(member.obituary(status?));
@@ -134,8 +141,8 @@ async fn supervise(args: &Args, directory: &Path, members: &mut Vec<Member>) -> 
     bail!("every member has ended")
 }
 
-fn announce(args: &Args, members: &[Member]) -> io::Result<()> {
-    let mut out = io::stdout().lock();
+fn announcement(args: &Args, members: &[Member]) -> io::Result<Vec<u8>> {
+    let mut out = Vec::new();
     for Member { id, child, log, .. } in members {
         let (clients, metrics) = (args.address(CLIENT, *id), args.address(METRICS, *id));
         let (pid, log) = (child.id().unwrap_or(0), log.display());
@@ -146,7 +153,8 @@ fn announce(args: &Args, members: &[Member]) -> io::Result<()> {
     if endpoints != DEFAULT_ENDPOINTS {
         writeln!(out, "  export YOLMT_ENDPOINTS={endpoints}")?;
     }
-    writeln!(out, "  yolmt propose jobs/81/owner worker-a\n  yolmt status")
+    writeln!(out, "  yolmt propose jobs/81/owner worker-a\n  yolmt status")?;
+    Ok(out)
 }
 
 async fn next_exit(members: &mut Vec<Member>) -> (Member, io::Result<ExitStatus>) {

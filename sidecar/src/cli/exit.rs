@@ -6,6 +6,7 @@ use clap::error::ErrorKind;
 use yolmt_client::Error;
 
 use super::terminal::note;
+use crate::serve::stderr;
 
 /// The command failed.
 pub const FAILED: u8 = 1;
@@ -36,6 +37,7 @@ pub(super) fn report(error: &anyhow::Error) -> ExitCode {
         return CLOSED_PIPE.into();
     }
     note(format_args!("error: {error:#}"));
+    stderr::flush();
     ExitCode::from(match error.downcast_ref() {
         Some(Error::DeadlineExceeded(_)) => TIMED_OUT,
         Some(Error::Retired(_)) => RETIRED,

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use super::{exit::FAILED, terminal::note};
-use crate::serve::{self, LogFormat, Options};
+use crate::serve::{self, LogFormat, Options, stderr};
 
 /// The options of `yolmt serve`.
 #[derive(clap::Args)]
@@ -15,7 +15,9 @@ pub struct Args {
 /// Serves until a signal or a fatal error, and then ends the process.
 pub fn run(Args { options }: Args) -> anyhow::Result<ExitCode> {
     let log_format = options.log_format;
+    stderr::start_queue(log_format)?;
     serve::init_logging(log_format, options.log_level)?;
+    serve::log_panics();
     let Err(error) = serve::run(options) else { exit_at_once(0) };
     match log_format {
         LogFormat::Text => note(format_args!("error: {error}")),
@@ -29,6 +31,7 @@ pub fn run(Args { options }: Args) -> anyhow::Result<ExitCode> {
 /// hangs may hold for ever, and they free what such a thread still uses.
 #[allow(unsafe_code)]
 fn exit_at_once(code: u8) -> ! {
-    // SAFETY: `_exit` has no preconditions. Logs are not buffered, so none is lost.
+    stderr::flush();
+    // SAFETY: `_exit` has no preconditions.
     unsafe { nix::libc::_exit(code.into()) }
 }

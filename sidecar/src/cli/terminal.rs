@@ -1,9 +1,8 @@
 //! Keeps users' text from acting on a terminal.
 
-use std::{
-    fmt::{self, Display, Write as _},
-    io::{self, Write as _},
-};
+use std::fmt::{self, Display, Write as _};
+
+use crate::serve::stderr;
 
 /// Whether a character could move the cursor, start an escape sequence or reorder a line.
 pub fn is_unsafe(character: char) -> bool {
@@ -47,7 +46,7 @@ pub fn one_line(message: impl Display) -> String {
 
 /// Writes a message to standard error, if anyone still reads that.
 pub fn note(message: impl Display) {
-    let _ = io::stderr().write_all((one_line(message) + "\n").as_bytes());
+    stderr::write((one_line(message) + "\n").as_bytes());
 }
 
 #[cfg(test)]

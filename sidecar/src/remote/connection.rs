@@ -6,6 +6,7 @@
 use std::{
     error::Error,
     io,
+    net::SocketAddr,
     task::{Context, Poll},
     time::Duration,
 };
@@ -22,6 +23,7 @@ use tokio::{
     time::{Instant, timeout},
 };
 use tonic::{Code, Status, body::Body};
+use yolmt_client::resolver::resolve;
 use yolmt_core::algorithm::{Description, StepInput};
 use yolmt_proto::v1::{self, algorithm_service_client::AlgorithmServiceClient};
 
@@ -65,6 +67,15 @@ impl Connection {
         tls: Option<&dyn Connector>,
         limit: Duration,
     ) -> Result<Self, RemoteError> {
+        let unreachable = |cause| RemoteError::Unreachable { address: address.clone(), cause };
+        // Outside the limit, which one dead nameserver would use up. An address of any age will
+        // do, since `Describe` shows what answers there.
+        let candidates = match address {
+            Address::Unix(_) => Vec::new(),
+            Address::Http(authority) | Address::Https(authority) => {
+                resolve(authority, Duration::MAX).await.map_err(unreachable)?
+            }
+        };
         let open = async {
             let origin = match address {
                 Address::Unix(_) => Uri::from_static("http://localhost"),
@@ -73,14 +84,14 @@ impl Connection {
             let (sender, driver) = http2::Builder::new(TokioExecutor::new())
                 .initial_stream_window_size(WINDOW_BYTES)
                 .initial_connection_window_size(WINDOW_BYTES)
-                .handshake(TokioIo::new(dial(address, tls).await?))
+                .handshake(TokioIo::new(dial(address, &candidates, tls).await?))
                 .await
                 .map_err(io::Error::other)?;
             let driver = tokio::spawn(driver).abort_handle();
             Ok(Self { sender: Sender(sender), origin, timeout: limit, driver })
         };
         let opened = timeout(limit, open).await.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
-        opened.map_err(|cause| RemoteError::Unreachable { address: address.clone(), cause })
+        opened.map_err(unreachable)
     }
 
     pub fn is_closed(&self) -> bool {
@@ -154,12 +165,14 @@ fn refused_size(status: &Status) -> Option<usize> {
     size.parse().ok().filter(|_| status.code() == Code::OutOfRange)
 }
 
-async fn dial(address: &Address, tls: Option<&dyn Connector>) -> io::Result<Box<dyn Io>> {
+async fn dial(
+    address: &Address,
+    candidates: &[SocketAddr],
+    tls: Option<&dyn Connector>,
+) -> io::Result<Box<dyn Io>> {
     let stream = match address {
         Address::Unix(path) => return Ok(Box::new(UnixStream::connect(path).await?)),
-        Address::Http(authority) | Address::Https(authority) => {
-            TcpStream::connect(authority).await?
-        }
+        Address::Http(_) | Address::Https(_) => TcpStream::connect(candidates).await?,
     };
     stream.set_nodelay(true)?;
     // gRPC servers hang up on clients that ping often, so TCP's keepalive watches an idle

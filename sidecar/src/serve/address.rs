@@ -1,6 +1,7 @@
 //! `HOST:PORT`, and the list of members.
 
 use std::{
+    collections::HashMap,
     fmt,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs},
     str::FromStr,
@@ -22,15 +23,28 @@ impl Address {
             Self::Name { port, .. } => *port,
         }
     }
+}
 
-    /// The address to listen on. Of a name's several, IPv4 comes first: more clients reach it.
-    pub fn resolve(&self) -> Result<SocketAddr, String> {
-        let found = match self {
-            Self::Ip(address) => return Ok(*address),
-            Self::Name { host, port } => (host.as_str(), *port).to_socket_addrs(),
+/// Finds the addresses to listen on. Each host is looked up once, since a dead nameserver costs
+/// seconds every time, and several options often name the same host.
+#[derive(Default)]
+pub struct ListenAddresses(HashMap<String, Result<SocketAddr, String>>);
+
+impl ListenAddresses {
+    /// Of a name's several addresses, IPv4 comes first: more clients reach it.
+    pub fn resolve(&mut self, address: &Address) -> Result<SocketAddr, String> {
+        let (host, port) = match address {
+            Address::Ip(address) => return Ok(*address),
+            Address::Name { host, port } => (host, *port),
         };
-        let found = found.map_err(|error| format!("{self} does not resolve ({error})"))?;
-        found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| format!("{self} has no address"))
+        let found = self.0.entry(host.clone()).or_insert_with(|| {
+            let found = (host.as_str(), 0).to_socket_addrs();
+            let found = found.map_err(|error| format!("does not resolve ({error})"))?;
+            found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "has no address".into())
+        });
+        let mut found = found.clone().map_err(|cause| format!("{address} {cause}"))?;
+        found.set_port(port);
+        Ok(found)
     }
 }
 

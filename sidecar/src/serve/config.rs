@@ -9,7 +9,7 @@ use yolmt_core::{
 
 use super::{
     Options, ServeError,
-    address::{Address, all_interfaces, is_host_name, is_loopback, parse_members},
+    address::{Address, ListenAddresses, all_interfaces, is_host_name, is_loopback, parse_members},
     dialer::PeerDialer,
 };
 use crate::{
@@ -60,7 +60,8 @@ impl Config {
         let client_tls = client_tls(options)?;
         let (peer_tls, connector) = peer_tls(options, id)?.unzip();
 
-        let client_address = listen_address("--listen", &options.listen)?;
+        let mut found = ListenAddresses::default();
+        let client_address = listen_address("--listen", &options.listen, &mut found)?;
         if client_tls.is_none() && !options.insecure && !is_loopback(client_address) {
             return Err(invalid(format!(
                 "--listen {client_address} is not loopback and would carry plain text; \
@@ -68,12 +69,16 @@ impl Config {
             )));
         }
         let loopback_peers_only = peer_tls.is_none() && !options.insecure;
-        let peer_address = peer_address(options, &members, id, loopback_peers_only)?;
+        let peer_address = peer_address(options, &members, id, loopback_peers_only, &mut found)?;
         let auth_file = options.auth_file.as_ref().map(|path| Source::new("--auth-file", path));
         Ok(Self {
             client_address,
             peer_address,
-            metrics_address: listen_address("--metrics-listen", &options.metrics_listen)?,
+            metrics_address: listen_address(
+                "--metrics-listen",
+                &options.metrics_listen,
+                &mut found,
+            )?,
             client_tls,
             peer_tls,
             dialer: PeerDialer {
@@ -137,8 +142,12 @@ fn id(options: &Options, member_count: usize) -> Result<MemberId, ServeError> {
     }
 }
 
-fn listen_address(option: &str, text: &str) -> Result<SocketAddr, ServeError> {
-    let address = text.parse().and_then(|address: Address| address.resolve());
+fn listen_address(
+    option: &str,
+    text: &str,
+    found: &mut ListenAddresses,
+) -> Result<SocketAddr, ServeError> {
+    let address = text.parse().and_then(|address| found.resolve(&address));
     address.map_err(|cause| invalid(format!("{option}: {cause}")))
 }
 
@@ -147,6 +156,7 @@ fn peer_address(
     members: &[Address],
     id: MemberId,
     loopback_only: bool,
+    found: &mut ListenAddresses,
 ) -> Result<SocketAddr, ServeError> {
     let plain_text = |what: String| {
         invalid(format!(
@@ -161,9 +171,9 @@ fn peer_address(
     }
     let own = &members[id.index()];
     let address = match (&options.peer_listen, own) {
-        (Some(text), _) => listen_address("--peer-listen", text)?,
+        (Some(text), _) => listen_address("--peer-listen", text, found)?,
         (None, Address::Ip(address)) => *address,
-        (None, Address::Name { port, .. }) => match own.resolve() {
+        (None, Address::Name { port, .. }) => match found.resolve(own) {
             Ok(address) if is_loopback(address) => address,
             // The name may not resolve until this member is up, or may move to a new address.
             _ if !loopback_only => all_interfaces(*port),

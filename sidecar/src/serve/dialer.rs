@@ -3,10 +3,8 @@
 use std::{io, time::Duration};
 
 use futures_util::future::BoxFuture;
-use tokio::{
-    net::{TcpStream, lookup_host},
-    time::timeout,
-};
+use tokio::{net::TcpStream, time::timeout};
+use yolmt_client::resolver::resolve;
 use yolmt_core::MemberId;
 
 use super::{address::is_loopback, listener::HANDSHAKE_TIMEOUT};
@@ -26,9 +24,10 @@ pub struct PeerDialer {
 }
 
 impl PeerDialer {
-    /// Resolves `address` anew, since members come back on new addresses.
+    /// Resolves `address` anew, since members come back on new addresses. While the name service
+    /// is slow or down, an address of any age will do: the hello shows who answers there.
     async fn connect(&self, address: &str) -> io::Result<TcpStream> {
-        let mut candidates: Vec<_> = lookup_host(address).await?.collect();
+        let mut candidates = resolve(address, Duration::MAX).await?;
         // The order in which a member picks where to listen.
         candidates.sort_by_key(|candidate| candidate.is_ipv6());
         let mut failure = None;

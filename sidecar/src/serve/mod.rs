@@ -11,6 +11,7 @@ mod monitor;
 mod options;
 mod paced;
 mod peers;
+pub(crate) mod stderr;
 mod units;
 
 use std::{io, net::SocketAddr, num::NonZero, sync::Arc, thread, time::Duration};
@@ -18,16 +19,17 @@ use std::{io, net::SocketAddr, num::NonZero, sync::Arc, thread, time::Duration};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::{
     runtime::{Builder, Runtime},
-    signal::unix::{SignalKind, signal},
+    signal::unix::{Signal, SignalKind, signal},
     time::timeout,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+pub(crate) use logging::log_panics;
 pub use logging::{LogFormat, init_logging};
 pub use options::Options;
 
 use crate::{
-    access::AccessError,
+    access::{self, AccessError},
     api,
     engine::{Engine, EngineError},
     metrics::Metrics,
@@ -72,17 +74,29 @@ pub enum ServeError {
     Engine(#[from] EngineError),
 }
 
-/// Runs a member until SIGTERM or SIGINT, or until it fails.
+/// Runs a member until SIGTERM or SIGINT, or until it fails. SIGHUP reloads its credentials.
 pub fn run(options: Options) -> Result<(), ServeError> {
-    let config = Config::new(&options)?;
     // Huge pages would keep far more memory resident, for little speed.
     #[cfg(target_os = "linux")]
     let _only_a_hint = nix::sys::prctl::set_thp_disable(true);
     let runtime = runtime(options.threads).map_err(ServeError::Start)?;
-    let result = runtime.block_on(serve(config));
+    let result = runtime.block_on(async {
+        // First, since reading the options can wait long for the name service.
+        let hangups = signal(SignalKind::hangup()).map_err(ServeError::Start)?;
+        let config = Config::new(&options)?;
+        tokio::spawn(reload_on(hangups));
+        serve(config).await
+    });
     // A name look-up or a read that hangs on a blocking thread must not hold up the exit.
     runtime.shutdown_background();
     result
+}
+
+async fn reload_on(mut hangups: Signal) {
+    while hangups.recv().await.is_some() {
+        tracing::info!(signal = "SIGHUP", "reading the credentials again");
+        let _a_panic_is_logged = tokio::task::spawn_blocking(access::reload_all).await;
+    }
 }
 
 /// The cores that this process may use, within a container's limit.
@@ -114,6 +128,7 @@ async fn serve(config: Config) -> Result<(), ServeError> {
 
     let (member, cluster) = (config.engine.id.0, config.engine.cluster.clone());
     let metrics = Metrics::new();
+    stderr::count_drops_in(metrics.log_dropped.clone());
     let engine = Engine::start(config.engine, Arc::new(config.dialer), metrics.clone())?;
     tracing::info!(
         version = env!("CARGO_PKG_VERSION"),
