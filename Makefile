@@ -1,15 +1,16 @@
 # Every target does its own set-up. See README.md.
 
-# Link the system's RocksDB. It is looked up late, since set-up may have only just installed it.
-CARGO = ROCKSDB_LIB_DIR="$${ROCKSDB_LIB_DIR:-$$(pkg-config --variable=libdir rocksdb)}" cargo
+# RocksDB is chosen for each command, since set-up may have only just installed the system's.
+CARGO = scripts/with-rocksdb.sh cargo
 
-.PHONY: build demo test lint test-deploy soak bench package setup setup-test
+.PHONY: build demo test lint test-deploy test-upgrade soak bench package setup setup-test
 .NOTPARALLEL:
 
 build: setup
 	$(CARGO) build --locked --release --package yolmt
 
-demo: build
+demo: setup
+	$(CARGO) build --locked --profile demo --package yolmt
 	scripts/demo.sh
 
 test: setup-test
@@ -27,11 +28,23 @@ test-deploy:
 	@scripts/setup.sh deploy
 	$(CARGO) test --locked --workspace --no-run
 	YOLMT_ROOT_TESTS=1 $(CARGO) test --locked --workspace --test networks loss
+	YOLMT_ROOT_TESTS=1 $(CARGO) test --locked --workspace --test power_cuts
 	deploy/test/run.sh
 
+test-upgrade:
+	@scripts/setup.sh upgrade
+	scripts/with-rocksdb.sh scripts/upgrade-test.sh
+
+SOAK = YOLMT_SOAK=1 YOLMT_BIN="$(CURDIR)/target/release/yolmt" $(CARGO) test --locked --workspace
+
 soak: setup-test build
-	YOLMT_SOAK=1 YOLMT_BIN="$(CURDIR)/target/release/yolmt" \
-		$(CARGO) test --locked --workspace --no-fail-fast -- --nocapture --test-threads 1
+	$(SOAK) --no-fail-fast -- --nocapture --test-threads 1
+ifeq ($(shell id -u),0)
+	@scripts/setup.sh deploy
+	YOLMT_ROOT_TESTS=1 $(SOAK) --test power_cuts -- --nocapture --test-threads 1
+else
+	@echo "soak: the 100 power cuts were NOT run: they mount a file system, which needs root" >&2
+endif
 
 bench:
 	@scripts/setup.sh bench

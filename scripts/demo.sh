@@ -3,7 +3,7 @@
 # shows that it holds the same decisions. Fails if any step gives a wrong answer.
 set -euo pipefail
 
-binary=${YOLMT_BIN:-$(dirname "$0")/../target/release/yolmt}
+binary=${YOLMT_BIN:-$(dirname "$0")/../target/demo/yolmt}
 unset "${!YOLMT_@}"
 export YOLMT_TIMEOUT=60s
 
@@ -14,7 +14,7 @@ fail() {
 step() { printf '\n== %s\n' "$*"; }
 yolmt() { "$binary" "$@"; }
 
-[[ -x $binary ]] || fail "$binary is not there; run 'make build' or set YOLMT_BIN"
+[[ -x $binary ]] || fail "$binary is not there; run 'make demo' or set YOLMT_BIN"
 
 directory=$(mktemp -d -t yolmt-demo-XXXXXX)
 pids=()

@@ -6,9 +6,10 @@ packages=(g++ libclang-dev librocksdb-dev make pkg-config)
 case ${1:-} in
 build) ;;
 test) packages+=(bsdutils openssl python3 python3-venv) ;;
-deploy) packages+=(iproute2 nftables python3 python3-venv) ;;
+upgrade) packages+=(bsdutils git openssl python3 python3-venv) ;;
+deploy) packages+=(e2fsprogs iproute2 mount nftables python3 python3-venv) ;;
 bench) packages+=(python3 python3-venv strace) ;;
-*) echo "usage: $0 build | test | deploy | bench" >&2; exit 2 ;;
+*) echo "usage: $0 build | test | upgrade | deploy | bench" >&2; exit 2 ;;
 esac
 
 command -v cargo >/dev/null || { echo "setup: Rust is missing; install it with rustup" >&2; exit 1; }
@@ -28,4 +29,11 @@ as_root=()
 echo "setup: installing with ${as_root[*]:+sudo }apt-get: ${missing[*]}"
 apt=("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 -o Acquire::Retries=3)
 "${apt[@]}" update || echo "setup: some package lists are stale; trying with them" >&2
-"${apt[@]}" install -y --no-install-recommends "${missing[@]}" >/dev/null
+install=("${apt[@]}" install -y --no-install-recommends)
+"${install[@]}" "${missing[@]}" >/dev/null && exit 0
+
+# The build can do without the system's RocksDB, but not without the others.
+[[ " ${missing[*]} " == *" librocksdb-dev "* ]] || exit 1
+echo "setup: trying again without librocksdb-dev" >&2
+mapfile -t needed < <(printf '%s\n' "${missing[@]}" | grep -vx librocksdb-dev)
+[ ${#needed[@]} -eq 0 ] || "${install[@]}" "${needed[@]}" >/dev/null

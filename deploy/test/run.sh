@@ -1,5 +1,6 @@
 #!/bin/bash
-# Tests what is shipped, with the real tools. Needs root on Debian 12, and a Docker daemon.
+# Tests what is shipped, with the real tools. Needs root on Debian 12, and for all stages but
+# `lint`, `manifests` and `alerts` a Docker daemon.
 # Usage: deploy/test/run.sh [STAGE...]
 #
 # With DEPLOY_TEST_BINARY=PATH, every stage but `install` tests that binary, which
@@ -45,6 +46,7 @@ install_tools() {
 # The tests remove what they make. This is for a run that was interrupted.
 clean_up() {
     local label
+    docker info >/dev/null 2>&1 || return 0
     for label in "yolmt-test-run=$DEPLOY_TEST_RUN" "com.docker.compose.project=$DEPLOY_TEST_RUN"; do
         docker ps -aq --filter "label=$label" | xargs -r docker rm -fv
         docker network ls -q --filter "label=$label" | xargs -r docker network rm
@@ -56,7 +58,8 @@ clean_up() {
 }
 
 lint() {
-    shellcheck deploy/test/*.sh deploy/debian/{postinst,prerm,postrm} scripts/package.sh
+    shellcheck deploy/test/*.sh deploy/debian/{postinst,prerm,postrm} \
+        scripts/{package,setup,upgrade-test,with-rocksdb}.sh
     "$venv/bin/ruff" check --no-cache deploy
     "$venv/bin/ruff" format --no-cache --diff deploy
     "$venv/bin/mypy" --strict --cache-dir "$work/mypy" deploy/monitoring
@@ -68,8 +71,6 @@ clients() {
 }
 
 install_tools
-ROCKSDB_LIB_DIR=$(pkg-config --variable=libdir rocksdb)
-export ROCKSDB_LIB_DIR
 exec 9>/run/lock/yolmt-test-images
 flock --shared 9
 trap 'clean_up >/dev/null || true' EXIT
@@ -80,7 +81,7 @@ for stage in "${stages[@]}"; do
     case $stage in
     lint) lint ;;
     clients) clients ;;
-    *) PATH=$venv/bin:$PATH pytest "deploy/test/test_$stage.py" ;;
+    *) PATH=$venv/bin:$PATH scripts/with-rocksdb.sh pytest "deploy/test/test_$stage.py" ;;
     esac
     echo "== $stage passed in $((SECONDS - began)) s"
 done

@@ -1,23 +1,34 @@
 """The alert rules are right, and the generated files are current."""
 
 import re
+import shutil
 
 import pytest
 import yaml
 
-import images
 from generate import generated
-from support import DEPLOY, ROOT, once, run
+from support import DEPLOY, ROOT, WORK, attempt, run
 
 MONITORING = DEPLOY / "monitoring"
 ALERTS = yaml.safe_load((MONITORING / "alerts.yml").read_text())
 
 
+@pytest.fixture(scope="module")
+def promtool(tmp_path_factory):
+    """Taken out of Debian's package, since installing that would start a Prometheus."""
+    program = WORK / "promtool"
+    if not program.exists():
+        directory = tmp_path_factory.mktemp("prometheus")
+        attempt("apt-get", "update", "-qq")
+        run("apt-get", "-o", "Acquire::Retries=3", "download", "prometheus", cwd=directory)
+        run("dpkg-deb", "--extract", *directory.glob("*.deb"), directory)
+        shutil.move(directory / "usr/bin/promtool", program)
+    return program
+
+
 @pytest.mark.parametrize("check", ["check config prometheus.yml", "test rules alerts_test.yml"])
-def test_promtool(check):
-    place = (f"--volume={MONITORING}:/etc/yolmt:ro", "--workdir=/etc/yolmt")
-    output = run(*once(*place, "--entrypoint=promtool", images.prometheus(), *check.split()))
-    assert "SUCCESS" in output
+def test_promtool(promtool, check):
+    assert "SUCCESS" in run(promtool, *check.split(), cwd=MONITORING)
 
 
 def test_generated_files_are_current():
