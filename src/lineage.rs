@@ -55,6 +55,11 @@ impl Lineage {
         mark.step <= self.latest.step && epoch.is_none_or(|first| first.epoch == mark.epoch)
     }
 
+    /// Whether `mark` is sure to be one of this directory's writes. One from a forgotten epoch is not.
+    pub fn is_known_to_contain(&self, mark: Mark) -> bool {
+        self.epochs.first().is_some_and(|oldest| oldest.step <= mark.step) && self.contains(mark)
+    }
+
     pub(crate) fn is_plausible(&self) -> bool {
         self.epochs.len() <= MAX_EPOCHS && self.latest.step < u64::MAX / 2
     }
@@ -84,7 +89,8 @@ mod tests {
         lineage.advance(1);
         let seen = lineage.latest();
         (2..500).for_each(|epoch| lineage.advance(epoch));
-        assert!(lineage.contains(seen));
+        assert!(lineage.contains(seen) && !lineage.is_known_to_contain(seen));
+        assert!(lineage.is_known_to_contain(lineage.latest()));
         assert_eq!(lineage.epochs.len(), MAX_EPOCHS);
     }
 }

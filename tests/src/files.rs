@@ -25,3 +25,10 @@ pub fn copy_directory(from: &Path, to: &Path) {
         fs::copy(&file, copy).expect("copy a file");
     }
 }
+
+/// The files of a directory whose names contain `part`, such as `.log`, oldest first.
+pub fn files_named(directory: &Path, part: &str) -> Vec<PathBuf> {
+    let mut files = files_under(directory);
+    files.retain(|path| path.file_name().unwrap().to_string_lossy().contains(part));
+    files
+}

@@ -39,7 +39,7 @@ pub use address::{Host, PortBlock};
 pub use calls::{Stub, assert_no_answer, channel, is_unavailable, proposal, stub, with_deadline};
 pub use cli::{Cli, Output};
 pub use cluster::{Builder, Cluster};
-pub use files::{copy_directory, files_under};
+pub use files::{copy_directory, files_named, files_under};
 pub use history::{Call, History};
 pub use member::Member;
 pub use metrics::{Metrics, http_get};

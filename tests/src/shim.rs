@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::Ipv4Addr;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -11,6 +12,8 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use crate::{Cluster, Member, eventually, files_under};
+
+const SECTOR_BYTES: u64 = 512;
 
 const SOURCE: &str = include_str!("shim.c");
 
@@ -129,6 +132,36 @@ impl<'a> Shim<'a> {
     /// Kills the member and cuts RocksDB's logs, tables and manifests back to what was synced.
     /// Returns how many bytes were lost.
     pub fn cut_power(&self) -> u64 {
+        self.lose_unsynced(|file, unsynced| {
+            file.set_len(unsynced.start).expect("cut a data file");
+            unsynced.end - unsynced.start
+        })
+    }
+
+    /// Like [`cut_power`](Self::cut_power), on a disk that had written a random part of what was
+    /// not synced. The other sectors read as zeros, and most files keep their length. At least one
+    /// sector of each file's unsynced end is lost.
+    pub fn tear_writes(&self, random: &mut fastrand::Rng) -> u64 {
+        self.lose_unsynced(|file, unsynced| {
+            let sectors = unsynced.start / SECTOR_BYTES..unsynced.end.div_ceil(SECTOR_BYTES);
+            let (certain, share) = (random.u64(sectors.clone()), random.f64().powi(2));
+            let mut lost = 0;
+            for sector in sectors.clone().filter(|it| *it == certain || random.f64() < share) {
+                let start = unsynced.start.max(sector * SECTOR_BYTES);
+                let length = unsynced.end.min((sector + 1) * SECTOR_BYTES) - start;
+                file.write_all_at(&vec![0; length as usize], start).expect("tear a data file");
+                lost += length;
+            }
+            if random.u8(..4) == 0 {
+                let length = unsynced.start.max(random.u64(sectors) * SECTOR_BYTES);
+                file.set_len(length).expect("cut a data file");
+            }
+            lost
+        })
+    }
+
+    /// Kills the member, and sums what `lose` makes of each file that has unsynced bytes.
+    fn lose_unsynced(&self, mut lose: impl FnMut(&File, Range<u64>) -> u64) -> u64 {
         self.member.kill();
         let ledger = fs::read_to_string(self.control.join("synced")).expect("the shim's ledger");
         let synced: HashMap<&Path, u64> = ledger
@@ -143,8 +176,9 @@ impl<'a> Shim<'a> {
                 let file = File::options().write(true).open(&path).expect("open a data file");
                 let length = file.metadata().expect("a data file's length").len();
                 let kept = synced.get(path.as_path()).map_or(0, |&synced| synced.min(length));
-                file.set_len(kept).expect("cut a data file");
-                lost += length - kept;
+                if kept < length {
+                    lost += lose(&file, kept..length);
+                }
             }
         }
         lost

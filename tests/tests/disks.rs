@@ -8,8 +8,8 @@ use yolmt_proto::v1::{
     RetirePrefixRequest,
 };
 use yolmt_tests::{
-    Cluster, Shim, Workload, assert_mentions, assert_no_answer, in_time, is_unavailable, proposal,
-    soak,
+    Cli, Cluster, Shim, Workload, assert_mentions, assert_no_answer, in_time, is_unavailable,
+    proposal, soak,
 };
 
 #[tokio::test]
@@ -102,19 +102,51 @@ async fn answers_survive_power_cuts_of_the_whole_cluster() {
     let cluster = Cluster::builder(3).build();
     let shims: [_; 3] = Shim::start(&cluster).await;
     let workload = Workload::start(&cluster);
-    let mut lost_bytes = 0;
+    let (mut lost_bytes, mut random) = (0, fastrand::Rng::new());
     for round in 0..if soak() { 100 } else { 6 } {
         workload.progress(&[1, 2, 3]).await;
         // One member is caught in a sync; the others are wherever they happen to be.
         shims[round % 3].hold_syncs();
         shims[round % 3].wait_held().await;
         cluster.kill_all();
-        lost_bytes += shims.iter().map(Shim::cut_power).sum::<u64>();
+        for shim in &shims {
+            let is_torn = round % 4 > 0;
+            lost_bytes += if is_torn { shim.tear_writes(&mut random) } else { shim.cut_power() };
+        }
         shims[round % 3].mend();
         cluster.start_all().await;
     }
     assert!(lost_bytes > 0, "no unsynced write was discarded");
     workload.finish().await;
+}
+
+/// A cluster of one has no peer to make up for what it loses.
+#[tokio::test]
+async fn a_member_starts_with_all_that_was_synced_after_a_torn_write() {
+    let cluster = Cluster::builder(1).build();
+    let [shim] = Shim::start(&cluster).await;
+    let (member, mut random) = (cluster.member(1), fastrand::Rng::with_seed(11));
+    let mut synced = BTreeMap::new();
+    for (round, value_bytes) in
+        [10, 6000, 6000, 64 << 10, 64 << 10, 1 << 20].into_iter().enumerate()
+    {
+        synced.extend(member.decide_many(&format!("{round}/"), 3).await);
+        shim.hold_syncs();
+        let value: Vec<u8> = std::iter::repeat_with(|| random.u8(1..)).take(value_bytes).collect();
+        let mut stub = member.stub();
+        tokio::select! {
+            answer = stub.propose(proposal("torn", value)) => panic!("not held: {answer:?}"),
+            () = shim.wait_held() => {}
+        }
+        assert!(shim.tear_writes(&mut random) > 0);
+        shim.mend();
+
+        let export = Cli::new(["export", "--data-dir"]).arg(member.data_dir()).run().await;
+        assert_eq!(export.expect_code(0).stdout.lines().count(), synced.len());
+        cluster.start_all().await;
+        assert_eq!(member.decisions("").await, synced);
+    }
+    assert_mentions(&member.whole_log(), &["dropped a torn write"]);
 }
 
 async fn a_broken_disk_stops_its_member(break_disk: fn(&Shim), cause: &str) {
@@ -169,7 +201,7 @@ async fn disks_that_fail_under_load_lose_no_answer() {
         member.wait_fatal().await;
         // A write whose sync failed may have reached the disk (member 1) or not (member 3).
         if member.id() == 3 {
-            shim.cut_power();
+            shim.tear_writes(&mut fastrand::Rng::new());
         }
         shim.mend();
         member.start();

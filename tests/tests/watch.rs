@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use tonic::{Code, Status, Streaming};
 use yolmt_proto::v1::{WatchDecisionsRequest, WatchDecisionsResponse};
-use yolmt_tests::{Cluster, Member, eventually, in_time, proposal, soak};
+use yolmt_tests::{Cluster, Member, copy_directory, eventually, in_time, proposal, soak};
 
 /// A watch, and all that it has delivered.
 struct Reader {
@@ -141,6 +141,32 @@ async fn a_token_resumes_exactly_after_any_response_and_across_a_restart() {
     let request = WatchDecisionsRequest { prefix: "b/".into(), resume_token: token };
     let status = member.stub().watch_decisions(request).await.unwrap_err();
     assert_eq!(status.code(), Code::InvalidArgument);
+}
+
+#[tokio::test]
+async fn a_token_from_before_a_restore_of_every_member_skips_nothing() {
+    let cluster = Cluster::start(3).await;
+    let member = cluster.member(1);
+    let copy = |member: &Member| cluster.scratch().join(format!("copy-{}", member.id()));
+    decide(member, &names("a/", 0..10), 10).await;
+    cluster.kill_all();
+    cluster.members().iter().for_each(|it| copy_directory(it.data_dir(), &copy(it)));
+    cluster.start_all().await;
+    decide(member, &names("a/", 10..60), 10).await;
+    let mut before = Reader::open(member, "a/", Bytes::new()).await;
+    before.read_until(|reader| reader.caught_up).await;
+
+    cluster.kill_all();
+    cluster.members().iter().for_each(|it| copy_directory(&copy(it), it.data_dir()));
+    cluster.start_all().await;
+    // One at a time, so that the new history passes the old in writes as well as in positions.
+    let new = names("a/", 100..201);
+    for name in new.chunks(1) {
+        decide(member, name, 10).await;
+    }
+    let mut after = Reader::open(member, "a/", before.token).await;
+    after.read_until(|reader| reader.caught_up).await;
+    assert_eq!(sorted(after.names), sorted([names("a/", 0..10), new].concat()));
 }
 
 #[tokio::test]

@@ -4,9 +4,10 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tonic::Status;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
-use yolmt_core::{Identity, Name};
+use yolmt_core::{Identity, Lineage, Mark, Name};
 
-/// Changes with the layout of [`Cursor`].
+/// A token is a [`Cursor`], a [`Mark`] and a checksum. Members ignore what follows the parts that
+/// they know, so a part can be added at the end without a new version.
 const TOKEN_VERSION: u64 = 1;
 
 /// A watch first sends the decisions up to a log position in name order, which reads only its
@@ -28,32 +29,40 @@ pub enum Phase {
 }
 
 impl Cursor {
-    /// Where a watch begins, in a directory whose log ends at `head`.
+    /// Where a watch begins, in a directory whose log ends at `head` and whose writes are
+    /// `lineage`.
     pub fn start(
         token: &[u8],
         prefix: &str,
         directory: Identity,
+        lineage: &Lineage,
         head: u64,
     ) -> Result<Self, Status> {
         let fresh = Self { directory, position: head, phase: Phase::Existing { after: None } };
         if token.is_empty() {
             return Ok(fresh);
         }
-        let cursor = token
+        let (cursor, rest) = token
             .split_last_chunk()
             .filter(|(cursor, sum)| **sum == checksum(cursor, prefix))
-            .and_then(|(cursor, _)| postcard::from_bytes::<Self>(cursor).ok())
+            .and_then(|(cursor, _)| postcard::take_from_bytes::<Self>(cursor).ok())
             .ok_or_else(|| {
                 Status::invalid_argument("resume_token is not from a watch of this prefix")
             })?;
         // Members learn decisions in different orders, so another's position says nothing here.
-        Ok(if cursor.directory == directory && cursor.position <= head { cursor } else { fresh })
+        let is_ours = cursor.directory == directory && cursor.position <= head;
+        // A directory that was restored from a copy gives the same positions to other decisions.
+        // The tokens of release 0.1.0 have no mark, so they cannot rule that out.
+        let is_of_this_history =
+            postcard::from_bytes(rest).is_ok_and(|mark| lineage.is_known_to_contain(mark));
+        Ok(if is_ours && is_of_this_history { cursor } else { fresh })
     }
 
-    /// The token that resumes a watch of `prefix` from here.
-    pub fn token(&self, prefix: &str) -> Result<Bytes, Status> {
-        let mut token =
-            postcard::to_stdvec(self).map_err(|error| Status::internal(error.to_string()))?;
+    /// The token that resumes a watch of `prefix` from here. `written` must be the write that
+    /// stored the cursor's position, or a later one.
+    pub fn token(&self, prefix: &str, written: Mark) -> Result<Bytes, Status> {
+        let mut token = postcard::to_stdvec(&(self, written))
+            .map_err(|error| Status::internal(error.to_string()))?;
         token.extend(checksum(&token, prefix));
         Ok(token.into())
     }
@@ -71,25 +80,51 @@ mod tests {
     const HERE: Identity = Identity([1; 16]);
     const CURSOR: Cursor = Cursor { directory: HERE, position: 7, phase: Phase::Following };
 
+    fn token() -> Bytes {
+        CURSOR.token("a/", Lineage::default().latest()).unwrap()
+    }
+
+    fn start(token: &[u8], prefix: &str, directory: Identity, head: u64) -> Result<Cursor, Status> {
+        Cursor::start(token, prefix, directory, &Lineage::default(), head)
+    }
+
     #[test]
     fn a_token_resumes_only_in_the_log_that_issued_it() {
-        let token = CURSOR.token("a/").unwrap();
-        assert_eq!(Cursor::start(&token, "a/", HERE, 9).unwrap(), CURSOR);
+        assert_eq!(start(&token(), "a/", HERE, 9).unwrap(), CURSOR);
         for (directory, head) in [(Identity([2; 16]), 9), (HERE, 6)] {
-            let fresh = Cursor::start(&[], "a/", directory, head).unwrap();
-            assert_eq!(Cursor::start(&token, "a/", directory, head).unwrap(), fresh);
+            let fresh = start(&[], "a/", directory, head).unwrap();
+            assert_eq!(start(&token(), "a/", directory, head).unwrap(), fresh);
         }
     }
 
     #[test]
+    fn a_token_of_an_unknown_write_or_without_one_starts_again() {
+        let fresh = start(&[], "a/", HERE, 9).unwrap();
+        for mark in [Mark { epoch: 5, step: 0 }, Mark { epoch: 0, step: 1 }] {
+            assert_eq!(start(&CURSOR.token("a/", mark).unwrap(), "a/", HERE, 9).unwrap(), fresh);
+        }
+        let mut released = postcard::to_stdvec(&CURSOR).unwrap();
+        released.extend(checksum(&released, "a/"));
+        assert_eq!(start(&released, "a/", HERE, 9).unwrap(), fresh);
+    }
+
+    #[test]
+    fn a_member_that_knows_no_marks_reads_the_token() {
+        let token = token();
+        let (body, sum) = token.split_last_chunk().unwrap();
+        assert_eq!(*sum, xxh3_64_with_seed(body, xxh3_64_with_seed(b"a/", 1)).to_be_bytes());
+        assert_eq!(postcard::from_bytes(body), Ok(CURSOR));
+    }
+
+    #[test]
     fn a_damaged_token_or_one_of_another_prefix_is_refused() {
-        let token = CURSOR.token("a/").unwrap();
-        assert!(Cursor::start(&token, "b/", HERE, 9).is_err());
+        let token = token();
+        assert!(start(&token, "b/", HERE, 9).is_err());
         for index in 0..token.len() {
             let mut damaged = token.to_vec();
             damaged[index] ^= 1;
-            assert!(Cursor::start(&damaged, "a/", HERE, 9).is_err());
-            assert!(Cursor::start(&token[..=index / 2], "a/", HERE, 9).is_err());
+            assert!(start(&damaged, "a/", HERE, 9).is_err());
+            assert!(start(&token[..=index / 2], "a/", HERE, 9).is_err());
         }
     }
 }

@@ -11,7 +11,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status};
-use yolmt_core::{Fact, Rejection};
+use yolmt_core::{Fact, Mark, Rejection};
 use yolmt_proto::v1::{Decision, WatchDecisionsRequest, WatchDecisionsResponse};
 
 use super::{
@@ -65,13 +65,14 @@ impl Watch {
         account: Arc<Account>,
     ) -> Result<Self, Status> {
         status::check_prefix(&request.prefix)?;
-        archive.engine.archive().map_err(status::of)?;
+        let reader = archive.engine.archive().map_err(status::of)?;
         let head = archive.engine.log_head();
         let first_head = *head.borrow();
-        let directory = archive.engine.identity();
+        let (directory, lineage) = (archive.engine.identity(), reader.lineage());
+        let WatchDecisionsRequest { prefix, resume_token } = request;
         Ok(Self {
-            cursor: Cursor::start(&request.resume_token, &request.prefix, directory, first_head)?,
-            prefix: request.prefix.into(),
+            cursor: Cursor::start(&resume_token, &prefix, directory, &lineage, first_head)?,
+            prefix: prefix.into(),
             archive,
             account,
             head,
@@ -103,7 +104,7 @@ impl Watch {
                     sleep_until(self.last_read + FOLLOW_INTERVAL).await;
                 }
             }
-            let (cursor, decisions) = self.read().await?;
+            let (cursor, written, decisions) = self.read().await?;
             let caught_up = cursor.phase == Phase::Following && cursor.position >= self.first_head;
             if decisions.is_empty()
                 && caught_up == self.caught_up
@@ -112,7 +113,7 @@ impl Watch {
                 self.cursor = cursor;
                 continue;
             }
-            let resume_token = cursor.token(&self.prefix)?;
+            let resume_token = cursor.token(&self.prefix, written)?;
             let (companion, unsent) = oneshot::channel();
             let response = WatchDecisionsResponse { decisions, resume_token, caught_up };
             match wire::encode(&response, &self.account, companion) {
@@ -150,7 +151,8 @@ impl Watch {
         }
     }
 
-    async fn read(&mut self) -> Result<(Cursor, Vec<Decision>), Status> {
+    /// The next page, the cursor after it, and a write by which all of it was stored.
+    async fn read(&mut self) -> Result<(Cursor, Mark, Vec<Decision>), Status> {
         self.last_read = Instant::now();
         let (mut cursor, prefix) = (self.cursor.clone(), self.prefix.clone());
         let (engine, head) = (self.archive.engine.clone(), self.head.clone());
@@ -163,7 +165,7 @@ impl Watch {
                     return Err(status::of(CallError::Rejected(Rejection::Retired(retired))));
                 }
                 let decisions = advance(reader, &prefix, &mut cursor, head).map_err(unreadable)?;
-                Ok((cursor, decisions))
+                Ok((cursor, reader.lineage().latest(), decisions))
             })
             .await
     }

@@ -18,6 +18,7 @@ use super::{
     output::{Format, json_line},
     terminal::one_line,
 };
+use crate::storage;
 
 /// Short, because this command is run when members hang.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -100,6 +101,13 @@ fn merge<'a>(views: &'a [(&'a str, Status)], mut problems: Vec<String>) -> Repor
         let id = view.member_id;
         if !view.ready {
             problems.push(format!("member {id} is not ready: {}", view.not_ready_reason));
+        }
+        if storage::is_full(view.database_bytes, view.quota_bytes) {
+            let (used, quota) = (HumanBytes(view.database_bytes), HumanBytes(view.quota_bytes));
+            problems.push(format!(
+                "member {id} refuses new proposals: its database takes {used} of a quota of \
+                 {quota}; retire a prefix or raise --quota-bytes"
+            ));
         }
         for peer in view.members.iter().filter(|peer| !peer.problem.is_empty()) {
             problems.push(format!("member {}, as member {id} sees it: {}", peer.id, peer.problem));

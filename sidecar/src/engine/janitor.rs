@@ -1,27 +1,30 @@
-//! Background work on the data directory: scrubbing, indexing, sweeping and the quota.
+//! Background work on the data directory: checking, indexing, sweeping and the quota.
 
 use std::{
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use parking_lot::{Condvar, Mutex};
 use yolmt_core::{Name, Retired};
 
 use super::{EngineError, Event, Shared};
+use crate::storage;
 
 /// A directory up to this size is checked before the member starts, a larger one while it runs.
 const SMALL_BYTES: u64 = 64 << 20;
 
-/// How often the directory is measured, and the index is asked whether it has work.
+/// How often the directory is checked and measured, and the index is asked whether it has work.
 const INTERVAL: Duration = Duration::from_millis(200);
 
-/// New proposals are refused from this share of the quota, which leaves room for the instances
-/// that are open and for the sweep that frees space.
-const FULL_PERCENT: u64 = 90;
+/// While the directory is full, compactions come at least this far apart,
+const MIN_COMPACTION_PAUSE: Duration = Duration::from_secs(1);
+
+/// and each is followed by a pause of this many times its length.
+const COMPACTION_PAUSE_FACTOR: u32 = 4;
 
 /// The sweeper's queue.
 #[derive(Default)]
@@ -45,20 +48,36 @@ impl Chores {
         self.changed.notify_one();
     }
 
-    fn take(&self) -> Retired {
+    /// Waits for a reason to wake, though for no more than `pause` while the directory is full.
+    fn take(&self, pause: Duration) -> Retired {
         let mut due = self.due.lock();
-        self.changed.wait_while(&mut due, |due| due.is_none());
+        if self.is_full.load(Relaxed) {
+            self.changed.wait_while_for(&mut due, |due| due.is_none(), pause);
+        } else {
+            self.changed.wait_while(&mut due, |due| due.is_none());
+        }
         due.take().unwrap_or_default()
     }
 }
 
-/// Checks the directory's tables once: now if they are small, else on a thread.
+/// Checks the directory's tables once: now if they are small, else on a thread. From then on it
+/// checks that the files stay in place.
 pub(super) fn begin_scrub(shared: &Arc<Shared>) -> Result<(), EngineError> {
     if shared.store.size_bytes() <= SMALL_BYTES {
-        scrub(shared)
+        scrub(shared)?;
     } else {
-        shared.spawn("yolmt-scrub", scrub)
+        shared.spawn("yolmt-scrub", scrub)?;
     }
+    shared.spawn("yolmt-files", check_files)
+}
+
+/// It has a thread of its own, since the others can wait long for a flush or a sync.
+fn check_files(shared: &Shared) -> Result<(), EngineError> {
+    while !shared.stopping.is_cancelled() {
+        shared.store.check_files().map_err(|cause| shared.config.storage_error(cause))?;
+        std::thread::sleep(INTERVAL);
+    }
+    Ok(())
 }
 
 fn scrub(shared: &Shared) -> Result<(), EngineError> {
@@ -78,17 +97,20 @@ pub(super) fn tend(shared: &Shared) -> Result<(), EngineError> {
     Ok(())
 }
 
-/// The thread that frees the space of retired decisions.
+/// The thread that frees the space of retired decisions, and of all garbage once space is scarce.
 pub(super) fn sweep(shared: &Shared) -> Result<(), EngineError> {
     let (mut sweeper, keep_going) = (shared.store.sweeper(), || !shared.stopping.is_cancelled());
+    let mut pause = MIN_COMPACTION_PAUSE;
     while keep_going() {
-        for prefix in shared.chores.take().prefixes() {
+        for prefix in shared.chores.take(pause).prefixes() {
             sweeper
                 .sweep(prefix, keep_going)
                 .map_err(|cause| shared.config.storage_error(cause))?;
         }
         if keep_going() {
+            let began = Instant::now();
             sweeper.compact(shared.chores.is_full.load(Relaxed));
+            pause = MIN_COMPACTION_PAUSE.max(began.elapsed() * COMPACTION_PAUSE_FACTOR);
         }
     }
     Ok(())
@@ -99,7 +121,7 @@ fn check_quota(shared: &Shared) {
     let measure = || {
         let size_bytes = shared.store.size_bytes();
         shared.metrics.database_size.set(size_bytes as i64);
-        size_bytes >= quota_bytes / 100 * FULL_PERCENT
+        storage::is_full(size_bytes, quota_bytes)
     };
     let (was_full, mut is_full) = (shared.chores.is_full.load(Relaxed), measure());
     if is_full && !was_full {

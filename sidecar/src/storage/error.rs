@@ -30,7 +30,10 @@ pub enum StorageError {
     NotOurs,
     #[error("is refused for good, because {0}")]
     Condemned(String),
-    #[error("is corrupt ({0}); wipe it and let the member rejoin")]
+    #[error(
+        "is corrupt ({0}); if all other members are healthy, wipe it and let the member rejoin; \
+         otherwise keep it, and read it with `yolmt export --data-dir DIR --salvage`"
+    )]
     Corrupt(String),
     #[error(
         "failed a write or sync ({0}); nothing of it was acknowledged; mend the disk and restart"
@@ -43,6 +46,10 @@ pub enum StorageError {
 impl StorageError {
     pub(super) fn write_failed(error: rocksdb::Error) -> Self {
         Self::WriteFailed(error.into_string())
+    }
+
+    pub(super) fn io(error: std::io::Error) -> Self {
+        Self::Io(error.to_string())
     }
 
     pub(super) fn corrupt(what: &str, cause: impl Display) -> Self {

@@ -17,7 +17,7 @@ use yolmt_core::{Fact, LogEntry, Name, codec};
 use super::{Database, LOG, NAMES, StorageError, encoded, filter::Filter, options, run::Run};
 
 /// The position up to which `names` is complete.
-const INDEXED_KEY: &[u8] = b"indexed";
+pub(super) const INDEXED_KEY: &[u8] = b"indexed";
 
 /// A run is due once its names take this much memory,
 const RUN_BYTES: usize = 3 << 20;

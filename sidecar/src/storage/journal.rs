@@ -16,9 +16,17 @@ use super::{CHUNK_BYTES, Database, OPEN, StorageError, encoded, number_from_key}
 pub(super) struct Journal {
     /// The chunk that has each open instance's newest record.
     chunks: HashMap<Name, u64>,
-    /// How many records count in each chunk.
-    counts: BTreeMap<u64, usize>,
+    uses: BTreeMap<u64, ChunkUse>,
     last_key: u64,
+    /// The size of the chunks that this run has deleted.
+    pub deleted_bytes: u64,
+}
+
+#[derive(Default)]
+struct ChunkUse {
+    /// How many of its records count.
+    count: usize,
+    size_bytes: usize,
 }
 
 impl Journal {
@@ -29,6 +37,7 @@ impl Journal {
         for item in database.scan(OPEN) {
             let (key, chunk) = item?;
             journal.last_key = number_from_key(&key)?;
+            journal.uses.entry(journal.last_key).or_default().size_bytes = chunk.len();
             let mut rest = &chunk[..];
             while !rest.is_empty() {
                 let ((name, record), following) = postcard::take_from_bytes::<(Name, &[u8])>(rest)
@@ -42,7 +51,7 @@ impl Journal {
             }
         }
         for key in journal.chunks.values() {
-            *journal.counts.entry(*key).or_default() += 1;
+            journal.uses.entry(*key).or_default().count += 1;
         }
         Ok((journal, newest.into_iter().collect()))
     }
@@ -65,16 +74,18 @@ impl Journal {
             count += 1;
             if chunk.len() >= CHUNK_BYTES || index + 1 == batch.open.len() {
                 self.last_key += 1;
-                self.counts.insert(self.last_key, std::mem::take(&mut count));
+                let (count, size_bytes) = (std::mem::take(&mut count), chunk.len());
+                self.uses.insert(self.last_key, ChunkUse { count, size_bytes });
                 out.put_cf(family, self.last_key.to_be_bytes(), &chunk);
                 chunk.clear();
             }
         }
         for key in dropped {
-            let count = self.counts.get_mut(&key).expect("every record that counts is counted");
-            *count -= 1;
-            if *count == 0 {
-                self.counts.remove(&key);
+            let used = self.uses.get_mut(&key).expect("every record that counts is counted");
+            used.count -= 1;
+            if used.count == 0 {
+                self.deleted_bytes += used.size_bytes as u64;
+                self.uses.remove(&key);
                 out.delete_cf(family, key.to_be_bytes());
             }
         }

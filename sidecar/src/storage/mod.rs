@@ -12,13 +12,17 @@
 //! them. The randomly ordered `names` stays small.
 
 mod charter;
+mod directory;
 mod error;
+mod files;
 mod filter;
 mod index;
 mod journal;
 mod options;
 mod reader;
+mod recovery;
 mod run;
+mod salvage;
 mod sweep;
 #[cfg(test)]
 mod tests;
@@ -37,13 +41,17 @@ pub use reader::{Page, Reader, Stored};
 use rocksdb::{
     ColumnFamily, CompactOptions, DB, IteratorMode, ReadOptions, WriteBatch, WriteOptions,
 };
+pub(crate) use salvage::{Losses, salvage};
 pub use sweep::Sweeper;
+use tempfile::TempDir;
 use yolmt_core::{
-    Batch, Fact, Ledger, LogEntry, Name, Recovered, Retired,
+    Batch, Fact, Ledger, Lineage, LogEntry, Name, Recovered, Retired,
     codec::{self, FORMAT_VERSION},
 };
 
-use self::{index::Index, journal::Journal, trail::Trail};
+use self::{
+    directory::Directory, index::Index, journal::Journal, recovery::TornTails, trail::Trail,
+};
 
 const OPEN: &str = "open";
 const LOG: &str = "log";
@@ -60,6 +68,15 @@ const SWEPT: &[u8] = &[1];
 /// A chunk ends once it passes this size. Reading one decision reads its chunk.
 const CHUNK_BYTES: usize = 16 << 10;
 
+/// New proposals are refused from this share of the quota, which leaves room for the instances
+/// that are open and for the sweep that frees space.
+const FULL_PERCENT: u64 = 90;
+
+/// Whether a directory of this size takes no new proposals.
+pub(crate) fn is_full(size_bytes: u64, quota_bytes: u64) -> bool {
+    size_bytes >= quota_bytes / 100 * FULL_PERCENT
+}
+
 /// What readers, the writer and the sweeper share.
 struct Database {
     path: PathBuf,
@@ -70,6 +87,14 @@ struct Database {
     index: Index,
     trail: Trail,
     journal: Mutex<Journal>,
+    /// The writes that are on disk.
+    lineage: RwLock<Lineage>,
+    /// Keeps other unsynced writes from coming between a mark and its sync.
+    unsynced_turn: Mutex<()>,
+    /// Set if the database is open for writing. Like `scratch`, it must be dropped after `db`.
+    directory: Option<Directory>,
+    /// Where the files are, if they are temporary.
+    scratch: Option<TempDir>,
 }
 
 impl Database {
@@ -94,6 +119,10 @@ impl Database {
             retired: RwLock::default(),
             index: Index::new(),
             journal: Mutex::default(),
+            lineage: RwLock::default(),
+            unsynced_turn: Mutex::default(),
+            directory: None,
+            scratch: None,
         };
         let prefixes = database.scan(RETIRED).map(|item| name_from_key(&item?.0));
         *database.retired.write() = prefixes.collect::<Result<_, _>>()?;
@@ -106,6 +135,10 @@ impl Database {
         self.db.cf_handle(name).expect("checked when the database was opened")
     }
 
+    fn directory(&self) -> &Directory {
+        self.directory.as_ref().expect("only a store writes, and it has the directory")
+    }
+
     fn scan(&self, family: &str) -> rocksdb::DBIterator<'_> {
         self.db.iterator_cf_opt(self.family(family), options::scan(), IteratorMode::Start)
     }
@@ -113,14 +146,19 @@ impl Database {
     fn write_synced(&self, batch: WriteBatch) -> Result<(), StorageError> {
         let mut options = WriteOptions::default();
         options.set_sync(true);
-        self.db.write_opt(batch, &options).map_err(StorageError::write_failed)
+        let size_bytes = batch.size_in_bytes();
+        let write = || self.db.write_opt(batch, &options).map_err(StorageError::write_failed);
+        self.directory().check_write(size_bytes, write)
     }
 
     /// Stores a mark that says that the unsynced writes before it are done. They are synced first,
     /// since a power cut can keep the start of one log file and lose the end of the one before.
     fn write_mark(&self, mark: WriteBatch) -> Result<(), StorageError> {
-        self.db.flush_wal(true).map_err(StorageError::write_failed)?;
-        self.write_unsynced(mark)
+        let _turn = self.unsynced_turn.lock();
+        self.db
+            .flush_wal(true)
+            .and_then(|()| self.db.write(mark))
+            .map_err(StorageError::write_failed)
     }
 
     /// Moves all memtables into tables at once, which frees the write-ahead log. The bindings can
@@ -133,6 +171,7 @@ impl Database {
 
     /// For what a restart can work out again.
     fn write_unsynced(&self, batch: WriteBatch) -> Result<(), StorageError> {
+        let _turn = self.unsynced_turn.lock();
         self.db.write(batch).map_err(StorageError::write_failed)
     }
 
@@ -145,6 +184,11 @@ impl Database {
             .map(|file| file.len())
             .sum()
     }
+}
+
+fn scratch_directory() -> Result<TempDir, StorageError> {
+    let made = TempDir::with_prefix("yolmt-");
+    made.map_err(|error| StorageError::Io(format!("no temporary directory in $TMPDIR: {error}")))
 }
 
 fn name_from_key(key: &[u8]) -> Result<Name, StorageError> {
@@ -164,10 +208,16 @@ pub struct Store(Arc<Database>);
 impl Store {
     /// Opens the directory, or starts a new one, and checks that it is `charter`'s.
     pub fn open(path: &Path, charter: &Charter) -> Result<Self, StorageError> {
-        fs::create_dir_all(path).map_err(|error| StorageError::Io(error.to_string()))?;
+        let directory = Directory::claim(path)?;
+        let lock = directory.lock_database()?;
+        TornTails::find(path)?.cut()?;
+        drop(lock);
         let db = options::open(path, options::Access::ReadWrite)?;
-        let store = Self(Arc::new(Database::load(path, db)?));
+        directory.check(&db)?;
+        let database = Database { directory: Some(directory), ..Database::load(path, db)? };
+        let store = Self(Arc::new(database));
         charter::claim(&store.0, charter)?;
+        *store.0.lineage.write() = store.ledger()?.lineage;
         Ok(store)
     }
 
@@ -222,6 +272,7 @@ impl Store {
         let retired = self.put_retirements(batch, &mut out);
         let size_bytes = out.size_in_bytes();
         database.write_synced(out)?;
+        database.lineage.write().clone_from(&batch.ledger.lineage);
         for (key, chunk) in chunks {
             database.note_chunk(key, chunk);
         }
@@ -264,6 +315,11 @@ impl Store {
             cursor.status()?;
         }
         Ok(())
+    }
+
+    /// Fails if the directory, or a file that a restart needs, has been deleted or replaced.
+    pub(crate) fn check_files(&self) -> Result<(), StorageError> {
+        self.0.directory().check(&self.0.db)
     }
 
     /// Frees the write-ahead log.

@@ -26,7 +26,7 @@ pub(super) fn open(path: &Path, access: Access) -> Result<DB, StorageError> {
     options.create_if_missing(true);
     // A crash can come between the creation of two column families.
     options.create_missing_column_families(true);
-    // The default silently drops all that follows a corrupt log record.
+    // The default silently drops all that follows a corrupt log record. See also `recovery`.
     options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
     // Otherwise old log files linger for the families that fill slowly. See `trail`.
     options.set_atomic_flush(true);
@@ -52,7 +52,8 @@ pub(super) fn open(path: &Path, access: Access) -> Result<DB, StorageError> {
     } else if names.is_empty() {
         return Err(StorageError::NotOurs);
     }
-    // Families of a later format are opened too, so that the error can name the format.
+    // Families of a later format are opened too, so that the error can name the format. New
+    // ones get their numbers in this order, which `files::batch` relies on.
     names.sort();
     names.dedup();
     let caches =
@@ -70,7 +71,7 @@ fn check_room(path: &Path) -> Result<(), StorageError> {
     let probe = path.join("room-check");
     let written = fs::write(&probe, vec![0; MIB / 4]);
     drop(fs::remove_file(probe));
-    written.map_err(|error| StorageError::Io(error.to_string()))
+    written.map_err(StorageError::io)
 }
 
 /// Values have a cache of their own, so that reading them does not push out the names' filters.

@@ -3,10 +3,11 @@
 use std::{path::Path, sync::Arc};
 
 use bytes::Bytes;
-use yolmt_core::{Archive, ArchiveError, Fact, LogEntry, LogPage, Name};
+use yolmt_core::{Archive, ArchiveError, Fact, Lineage, LogEntry, LogPage, Name};
 
 use super::{
-    Database, FORMAT_KEY, LOG, NAMES, StorageError, index::Location, name_from_key, options,
+    Database, FORMAT_KEY, LOG, NAMES, StorageError, TornTails, index::Location, name_from_key,
+    options, scratch_directory,
 };
 
 /// A decision and its place in this member's log.
@@ -36,8 +37,13 @@ pub struct Reader(pub(super) Arc<Database>);
 impl Reader {
     /// Opens a stopped member's directory, and changes nothing in it.
     pub fn open_stopped(data_dir: &Path) -> Result<Self, StorageError> {
-        let database =
-            Database::load(data_dir, options::open(data_dir, options::Access::ReadOnly)?)?;
+        let tails = TornTails::find(data_dir)?;
+        let scratch = (!tails.is_empty()).then(scratch_directory).transpose()?;
+        let db = match &scratch {
+            Some(scratch) => tails.open_copy(scratch.path())?,
+            None => options::open(data_dir, options::Access::ReadOnly)?,
+        };
+        let database = Database { scratch, ..Database::load(data_dir, db)? };
         database.db.get(FORMAT_KEY)?.ok_or(StorageError::NotOurs)?;
         Ok(Self(Arc::new(database)))
     }
@@ -45,6 +51,12 @@ impl Reader {
     /// Whether `name` is sure to have no decision. This one never waits for the disk.
     pub fn rules_out(&self, name: &Name) -> bool {
         self.0.rules_out(name)
+    }
+
+    /// A running member's writes, up to one that holds all that has been read. It never waits for
+    /// the disk.
+    pub(crate) fn lineage(&self) -> Lineage {
+        self.0.lineage.read().clone()
     }
 
     /// The retired prefix that covers `name`.

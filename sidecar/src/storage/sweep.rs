@@ -8,8 +8,8 @@ use rocksdb::{BottommostLevelCompaction, CompactOptions, WriteBatch};
 use yolmt_core::{Fact, LogEntry, Name, codec};
 
 use super::{
-    Database, LOG, NAMES, RETIRED, SWEPT, StorageError, UNSWEPT, index::Location, name_from_key,
-    options,
+    Database, FAMILIES, LOG, NAMES, OPEN, RETIRED, SWEPT, StorageError, UNSWEPT, index::Location,
+    name_from_key, options,
 };
 
 /// The most names that one piece deletes.
@@ -35,12 +35,20 @@ pub struct Sweeper {
     garbage_chunks: Option<([u8; 8], [u8; 8])>,
     /// Whether an earlier run may have swept without compacting.
     may_inherit_garbage: bool,
+    /// The journal's count of deleted bytes when this run last freed their space.
+    freed_journal_bytes: Option<u64>,
 }
 
 impl Sweeper {
     pub(super) fn new(database: Arc<Database>) -> Self {
         let may_inherit_garbage = database.retired.read().prefixes().len() > 0;
-        Self { database, garbage_bytes: 0, garbage_chunks: None, may_inherit_garbage }
+        Self {
+            database,
+            garbage_bytes: 0,
+            garbage_chunks: None,
+            may_inherit_garbage,
+            freed_journal_bytes: None,
+        }
     }
 
     /// The retired prefixes whose decisions may still be there.
@@ -130,30 +138,42 @@ impl Sweeper {
     }
 
     /// Hands the space of swept decisions back to the file system, if there is enough of it to be
-    /// worth the work, or if space is `scarce`.
+    /// worth the work. If space is `scarce`, it frees every family's garbage.
     pub fn compact(&mut self, scarce: bool) {
         if scarce && std::mem::take(&mut self.may_inherit_garbage) {
             self.garbage_chunks = Some(([0; 8], [0xff; 8]));
         }
-        let is_worth_it = || {
-            self.garbage_bytes
-                >= MIN_GARBAGE_BYTES.max(self.database.size_bytes() / GARBAGE_DIVISOR)
+        let Database { db, .. } = &*self.database;
+        let deleted_bytes = self.database.journal.lock().deleted_bytes;
+        let is_due = if scarce {
+            // An outage can fill the directory with the records of instances that have since closed.
+            let is_much = |freed_bytes| deleted_bytes - freed_bytes >= MIN_GARBAGE_BYTES;
+            self.garbage_chunks.is_some() || self.freed_journal_bytes.is_none_or(is_much)
+        } else {
+            let worthwhile_bytes = || self.database.size_bytes() / GARBAGE_DIVISOR;
+            self.garbage_bytes >= MIN_GARBAGE_BYTES && self.garbage_bytes >= worthwhile_bytes()
         };
-        let Some((first, last)) = self.garbage_chunks.filter(|_| scarce || is_worth_it()) else {
+        if !is_due {
             return;
-        };
+        }
         self.database.flush();
         let mut options = CompactOptions::default();
         options.set_exclusive_manual_compaction(false);
         options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
-        let Database { db, .. } = &*self.database;
-        db.compact_range_cf_opt(self.database.family(LOG), Some(first), Some(last), &options);
-        db.compact_range_cf_opt(
-            self.database.family(NAMES),
-            None::<&[u8]>,
-            None::<&[u8]>,
-            &options,
-        );
-        (self.garbage_bytes, self.garbage_chunks) = (0, None);
+        let compact = |family, first: Option<[u8; 8]>, last: Option<[u8; 8]>| {
+            db.compact_range_cf_opt(self.database.family(family), first, last, &options);
+        };
+        // Only sweeps leave garbage in the two large families.
+        if let Some((first, last)) = self.garbage_chunks.take() {
+            compact(LOG, Some(first), Some(last));
+            compact(NAMES, None, None);
+        }
+        if scarce {
+            for family in [OPEN, RETIRED, FAMILIES[0]] {
+                compact(family, None, None);
+            }
+            self.freed_journal_bytes = Some(deleted_bytes);
+        }
+        self.garbage_bytes = 0;
     }
 }

@@ -36,10 +36,19 @@ impl Trail {
         Ok(Self(AtomicU64::new(latest)))
     }
 
+    pub fn latest(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
     /// Numbers a write. Writes must be made one at a time, and none after one has failed.
     pub fn extend(&self, batch: &mut WriteBatch) {
         let number = self.0.fetch_add(1, Relaxed) + 1;
         let slot = (number % RING_WRITES) as u16;
         batch.put([PREFIX.as_bytes(), &slot.to_be_bytes()].concat(), number.to_be_bytes());
     }
+}
+
+/// The write that a key and value of the `default` family stand for, if they are the ring's.
+pub(super) fn number(key: &[u8], value: &[u8]) -> Option<u64> {
+    key.strip_prefix(PREFIX.as_bytes()).and_then(|_| number_from_key(value).ok())
 }

@@ -1,5 +1,7 @@
 //! The real store against the core's model of one.
 
+mod damage;
+
 use bytes::Bytes;
 use proptest::prelude::*;
 use tempfile::TempDir;

@@ -1,0 +1,245 @@
+//! Reads what is left in a damaged directory.
+//!
+//! A decision or a retirement never changes, so any intact copy of one is true, in whatever file it
+//! lies. That needs neither the manifest nor the index. The facts are gathered in a temporary
+//! database, which sorts them.
+
+use std::{collections::HashSet, fs, ops::Range, path::Path, sync::Arc};
+
+use yolmt_core::{Batch, Fact, Ledger, LogEntry, MemberSet, Name, Retired, codec::FORMAT_VERSION};
+
+use super::{
+    Charter, FAMILIES, FORMAT_KEY, LEDGER_KEY, LOG, NAMES, RETIRED, Reader, StorageError, Store,
+    files::{self, Listing, batch, log, table::Table},
+    name_from_key, number_from_key,
+};
+
+/// Facts are stored whenever this much has been found.
+const BATCH_BYTES: usize = 4 << 20;
+
+/// The most damaged places, and the most lost names, that a report lists.
+const MAX_LISTED: usize = 1000;
+
+/// What a salvage could not read.
+#[derive(Debug, Default)]
+pub(crate) struct Losses {
+    /// What is wrong with the files, a phrase each.
+    pub damage: Vec<String>,
+    /// Decisions that the index names, and that are neither found nor retired.
+    pub names: Vec<Name>,
+    /// How many decisions are sure to be missing, among the writes that are known of.
+    pub at_least: u64,
+    /// How many may be. A gap in the log before its last retirement may hold only retired ones.
+    pub at_most: u64,
+    /// Whether there may have been writes after those that are known of.
+    pub may_lack_newest: bool,
+}
+
+impl Losses {
+    fn note(&mut self, damage: String) {
+        if self.damage.len() < MAX_LISTED {
+            self.damage.push(damage);
+        }
+    }
+}
+
+/// Reads a stopped member's directory, and changes nothing in it.
+pub(crate) fn salvage(directory: &Path) -> Result<(Reader, Losses), StorageError> {
+    let listing = Listing::read(directory).map_err(StorageError::io)?;
+    if listing.logs.is_empty() && listing.tables.is_empty() {
+        return Err(StorageError::NotOurs);
+    }
+    let mut losses = Losses { may_lack_newest: listing.logs.is_empty(), ..Losses::default() };
+    match Reader::open_stopped(directory) {
+        Ok(_) => {}
+        Err(error @ StorageError::UnknownFormat(_)) => return Err(error),
+        Err(StorageError::Corrupt(cause) | StorageError::Io(cause)) => {
+            losses.note(format!("it does not open ({cause})"));
+        }
+        Err(_) => losses.note("its CURRENT or MANIFEST file is missing or damaged".into()),
+    }
+    let (ledger, mut retired) = read_ledger_and_retirements(&listing, &mut losses)?;
+    let (log_head, last_retirement) =
+        ledger.as_ref().map_or((0, 0), |ledger| (ledger.log_head, ledger.last_retirement));
+    losses.may_lack_newest |= ledger.is_none();
+
+    let mut rescued = Rescued::new()?;
+    // How many positions were found up to the last retirement, and after it.
+    let (mut earlier, mut later) = (0, 0);
+    let mut retirements = HashSet::new();
+    each_put(&listing, &mut Losses::default(), |family, key, value| {
+        for LogEntry { position, fact, .. } in log_chunk(family, key, value) {
+            let is_new = match fact {
+                Fact::Retirement(prefix) => {
+                    retired.insert(prefix, 0);
+                    retirements.insert(position)
+                }
+                Fact::Decision { name, value } => rescued.add_decision(name, value)?,
+            };
+            let count = if position <= last_retirement { &mut earlier } else { &mut later };
+            *count += u64::from(is_new && position <= log_head);
+        }
+        Ok(())
+    })?;
+    for prefix in retired.prefixes() {
+        rescued.add(Fact::Retirement(prefix.clone()))?;
+    }
+    let reader = rescued.finish()?;
+
+    each_put(&listing, &mut Losses::default(), |family, key, _| {
+        if family == Some(NAMES)
+            && losses.names.len() < MAX_LISTED
+            && let Ok(name) = name_from_key(key)
+            && retired.covering(&name).is_none()
+            && reader.0.locate(&name)?.is_none()
+            && let Err(at) = losses.names.binary_search(&name)
+        {
+            losses.names.insert(at, name);
+        }
+        Ok(())
+    })?;
+    let missing_later = (log_head - last_retirement).saturating_sub(later);
+    losses.at_least = missing_later.max(losses.names.len() as u64);
+    // Without damage, the earlier gaps are those of sweeps.
+    let missing_earlier = last_retirement.saturating_sub(earlier);
+    let unexplained = if losses.damage.is_empty() { 0 } else { missing_earlier };
+    losses.at_most = losses.at_least.max(missing_later + unexplained);
+    Ok((reader, losses))
+}
+
+/// Finds the newest ledger and the list of retired prefixes, and notes all damage on the way.
+fn read_ledger_and_retirements(
+    listing: &Listing,
+    losses: &mut Losses,
+) -> Result<(Option<Ledger>, Retired), StorageError> {
+    let (mut newest, mut retired) = (None::<Ledger>, Retired::default());
+    each_put(listing, losses, |family, key, value| {
+        if family == Some(RETIRED) {
+            if let Ok(prefix) = name_from_key(key) {
+                retired.insert(prefix, 0);
+            }
+        } else if family == Some(FAMILIES[0]) && key == LEDGER_KEY {
+            let ledgers = newest.take().into_iter().chain(Ledger::decode(value).ok());
+            newest = ledgers.max_by_key(|ledger| ledger.log_head);
+        } else if family == Some(FAMILIES[0])
+            && key == FORMAT_KEY
+            && let Ok(version) = value.try_into().map(u32::from_be_bytes)
+            && version != FORMAT_VERSION
+        {
+            return Err(StorageError::UnknownFormat(version));
+        }
+        Ok(())
+    })?;
+    Ok((newest, retired))
+}
+
+/// The entries of a chunk of the log. In a table of unknown family, a chunk is told by its form.
+fn log_chunk(family: Option<&str>, key: &[u8], value: &[u8]) -> Vec<LogEntry> {
+    let key = number_from_key(key).ok().filter(|_| family.is_none_or(|family| family == LOG));
+    let Some(key) = key else { return Vec::new() };
+    let entries = LogEntry::decode_all(value).ok();
+    entries.filter(|it| it.iter().all(|entry| entry.position <= key)).unwrap_or_default()
+}
+
+/// Hands `visit` the family, key and value of all that is intact, old versions included.
+fn each_put(
+    listing: &Listing,
+    losses: &mut Losses,
+    mut visit: impl FnMut(Option<&str>, &[u8], &[u8]) -> Result<(), StorageError>,
+) -> Result<(), StorageError> {
+    for path in listing.tables.iter().chain(&listing.logs) {
+        let (name, is_log) = (files::name(path), listing.logs.contains(path));
+        let damaged =
+            |Range { start, end }| format!("{name} is damaged from byte {start} to {end}");
+        let file = match fs::read(path) {
+            Ok(file) => file,
+            Err(error) => {
+                losses.note(format!("{name} cannot be read ({error})"));
+                losses.may_lack_newest = true;
+                continue;
+            }
+        };
+        if is_log {
+            for record in log::records(&file) {
+                // A later write's ledger tells how long the log was.
+                losses.may_lack_newest |= record.fault.is_some();
+                if record.fault.is_some() {
+                    losses.note(damaged(record.range));
+                    continue;
+                }
+                for put in batch::puts(&record.bytes) {
+                    losses.may_lack_newest &= put.key != LEDGER_KEY || put.family != FAMILIES[0];
+                    visit(Some(put.family), put.key, put.value)?;
+                }
+            }
+            continue;
+        }
+        let (table, mut result) = (Table::new(&file), Ok(()));
+        let gaps = table.read(|key, value| {
+            if result.is_ok() {
+                result = visit(table.family, key, value);
+            }
+        });
+        result?;
+        // Such damage may have taken the newest ledger.
+        losses.may_lack_newest |=
+            !gaps.is_empty() && table.family.is_none_or(|it| it == FAMILIES[0]);
+        match table.family {
+            Some(_) => gaps.into_iter().for_each(|gap| losses.note(damaged(gap))),
+            None => losses.note(format!("the end of {name} is damaged or missing")),
+        }
+    }
+    Ok(())
+}
+
+/// The temporary database.
+struct Rescued {
+    store: Store,
+    batch: Batch,
+    batch_names: HashSet<Name>,
+    batch_bytes: usize,
+}
+
+impl Rescued {
+    fn new() -> Result<Self, StorageError> {
+        let scratch = super::scratch_directory()?;
+        let charter = Charter { cluster: "salvage".into(), member: 1, member_count: 1 };
+        let mut store = Store::open(scratch.path(), &charter)?;
+        Arc::get_mut(&mut store.0).expect("it has no readers yet").scratch = Some(scratch);
+        let (open, closed, log) = Default::default();
+        let batch = Batch { ledger: store.ledger()?, open, closed, log };
+        Ok(Self { store, batch, batch_names: HashSet::new(), batch_bytes: 0 })
+    }
+
+    /// Returns whether the decision is new.
+    fn add_decision(&mut self, name: Name, value: bytes::Bytes) -> Result<bool, StorageError> {
+        let is_new = self.store.0.locate(&name)?.is_none() && self.batch_names.insert(name.clone());
+        if is_new {
+            self.add(Fact::Decision { name, value })?;
+        }
+        Ok(is_new)
+    }
+
+    fn add(&mut self, fact: Fact) -> Result<(), StorageError> {
+        self.batch_bytes += fact.size_bytes();
+        self.batch.ledger.log_head += 1;
+        let position = self.batch.ledger.log_head;
+        self.batch.log.push(LogEntry { position, holders: MemberSet::EMPTY, fact });
+        if self.batch_bytes >= BATCH_BYTES { self.write() } else { Ok(()) }
+    }
+
+    fn write(&mut self) -> Result<(), StorageError> {
+        self.store
+            .write(&self.batch)
+            .map_err(|error| StorageError::Io(format!("the temporary copy in $TMPDIR {error}")))?;
+        self.batch.log.clear();
+        self.batch_names.clear();
+        self.batch_bytes = 0;
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<Reader, StorageError> {
+        self.write()?;
+        Ok(self.store.reader())
+    }
+}
