@@ -7,7 +7,12 @@ use serde_json::{Value, json};
 use yolmt_tests::{Cli, Cluster, Output, assert_mentions, eventually, files_under, soak};
 
 async fn export(cluster: &Cluster) -> String {
-    cluster.cli(["export"]).run().await.expect_code(0).stdout
+    unmarked(&cluster.cli(["export"]).run().await.expect_code(0).stdout)
+}
+
+/// An export without the white space that marks its first and last line.
+fn unmarked(export: &str) -> String {
+    export.replacen("\t \t\t}\n", "}\n", 1).replacen("\t\t \t}\n", "}\n", 1)
 }
 
 async fn import(cluster: &Cluster, file: impl AsRef<[u8]>, code: i32) -> Output {
@@ -55,7 +60,7 @@ async fn a_backup_moves_three_members_to_five_exactly_and_can_be_run_again() {
     }
     assert!(new.settled_decisions("").await == decisions);
     new.cli(["propose", "old/1", "again"]).run().await.expect_code(6);
-    assert!(export(&new).await == fs::read_to_string(path).unwrap());
+    assert!(export(&new).await == unmarked(&fs::read_to_string(path).unwrap()));
 }
 
 #[tokio::test]
@@ -97,7 +102,7 @@ async fn export_merges_members_that_hold_different_parts() {
     let expected = line("new", "y") + &line("shared", "x") + "{\"retired\":\"old/\"}\n";
     let [first, second] = [1, 2].map(|id| cluster.member(id).data_dir());
     let stopped = Cli::new(["export", "--data-dir"]).arg(first).arg("--data-dir").arg(second);
-    assert_eq!(stopped.run().await.expect_code(0).stdout, expected);
+    assert_eq!(unmarked(&stopped.run().await.expect_code(0).stdout), expected);
 
     // Member 1 stays behind, because it has another address than the others know.
     let (hidden, nowhere) = (cluster.host().address().to_string(), cluster.host().address());
@@ -107,11 +112,11 @@ async fn export_merges_members_that_hold_different_parts() {
     cluster.members().iter().for_each(|member| member.start());
     let live = eventually("every member to serve listings", async || {
         let output = cluster.cli(["export"]).run().await;
-        if output.code == 0 { Ok(output.stdout) } else { Err(output.stderr) }
+        if output.code == 0 { Ok(unmarked(&output.stdout)) } else { Err(output.stderr) }
     });
     assert_eq!(live.await, expected);
     let behind = cluster.member(1).cli(["export"]).run().await.expect_code(0);
-    assert_eq!(behind.stdout, line("old/1", "gone") + &line("shared", "x"));
+    assert_eq!(unmarked(&behind.stdout), line("old/1", "gone") + &line("shared", "x"));
     assert_mentions(&behind.stderr, &["warning", "member 2 and member 3", "not in --endpoints"]);
 
     cluster.member(3).kill();
@@ -121,7 +126,7 @@ async fn export_merges_members_that_hold_different_parts() {
     assert_mentions(&refused.stderr, &["member 3", &cluster.endpoints()[2], "--allow-partial"]);
     assert_eq!(fs::read_to_string(&path).unwrap(), "the last good backup");
     let partial = cluster.cli(["export", "--allow-partial"]).run().await.expect_code(0);
-    assert_eq!(partial.stdout, expected);
+    assert_eq!(unmarked(&partial.stdout), expected);
     assert_mentions(&partial.stderr, &["warning", "member 3"]);
 }
 
@@ -138,7 +143,7 @@ async fn a_member_that_is_told_to_stop_stores_every_decision_that_it_gave_out() 
     }
     assert!(member.terminate().await.success());
     let stopped = Cli::new(["export", "--data-dir"]).arg(member.data_dir());
-    assert_eq!(stopped.run().await.expect_code(0).stdout, expected);
+    assert_eq!(unmarked(&stopped.run().await.expect_code(0).stdout), expected);
 }
 
 #[tokio::test]
@@ -168,7 +173,7 @@ async fn a_prefix_that_is_retired_during_an_export_is_closed_in_it() {
     cluster.member(1).retire("z/").await;
     let output = export.wait_with_output().unwrap();
     assert!(output.status.success());
-    assert!(output.stdout.ends_with(b"{\"retired\":\"z/\"}\n"));
+    assert!(unmarked(str::from_utf8(&output.stdout).unwrap()).ends_with("{\"retired\":\"z/\"}\n"));
 }
 
 #[tokio::test]
@@ -250,4 +255,65 @@ async fn an_import_that_was_killed_finishes_on_its_next_run_in_bounded_memory() 
     assert!(status.success(), "{}", second.log());
     assert!((1..64 << 10).contains(&peak_kibibytes));
     assert!(export(&cluster).await == file);
+}
+
+/// Two decisions and two retirements, from a cluster that is then gone.
+async fn small_export() -> String {
+    let cluster = Cluster::start(1).await;
+    for (name, value) in [("a", "é"), ("b", "y")] {
+        cluster.member(1).propose(name, value).await;
+        cluster.member(1).retire(&format!("old/{name}/")).await;
+    }
+    cluster.cli(["export"]).run().await.expect_code(0).stdout
+}
+
+#[tokio::test]
+async fn an_export_that_is_cut_anywhere_is_refused_before_anything_is_imported() {
+    let (whole, cluster) = tokio::join!(small_export(), Cluster::start(1));
+    for length in 1..whole.len() - 1 {
+        let error = import(&cluster, &whole.as_bytes()[..length], 1).await.stderr;
+        assert_mentions(&error, &["nothing was imported"]);
+        if length >= whole.find('\n').unwrap() {
+            assert_mentions(&error, &["cut short", "--allow-partial"]);
+        }
+    }
+    let lines: Vec<_> = whole.split_inclusive('\n').collect();
+    let cut = lines[..2].concat();
+    let utf16 = cut.replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for file in [(cut.clone() + &whole).into_bytes(), (whole.clone() + &cut).into_bytes(), utf16] {
+        assert_mentions(&import(&cluster, file, 1).await.stderr, &["cut short"]);
+    }
+    assert_eq!(export(&cluster).await, "");
+
+    for file in [cut.clone() + &lines[2][..5], cut] {
+        let forced = cluster.cli(["import", "-", "--allow-partial"]).stdin(file).run().await;
+        assert_mentions(&forced.expect_code(0).stderr, &["warning", "cut short"]);
+        assert_eq!(export(&cluster).await, line("a", "é") + &line("b", "y"));
+    }
+}
+
+#[tokio::test]
+async fn an_export_is_plain_json_lines_and_may_be_joined_sorted_or_rewritten() {
+    let (whole, cluster) = tokio::join!(small_export(), Cluster::start(1));
+    let objects: Vec<Value> = whole.lines().map(|line| line.parse().unwrap()).collect();
+    let expected = json!([
+        {"instance": "a", "value": "é"},
+        {"instance": "b", "value": "y"},
+        {"retired": "old/a/"},
+        {"retired": "old/b/"},
+    ]);
+    assert_eq!(json!(objects), expected);
+
+    let lines: Vec<_> = whole.split_inclusive('\n').collect();
+    for file in [
+        whole.repeat(2),
+        whole.trim_end().into(),
+        whole.clone() + &line("c", "by hand"),
+        lines.iter().rev().copied().collect(),
+        format!("{}\n{}\n", objects[0], objects[1]),
+    ] {
+        assert_eq!(import(&cluster, file, 0).await.stderr, "");
+    }
+    let headless = import(&cluster, lines[2..].concat(), 0).await;
+    assert_mentions(&headless.stderr, &["warning", "first line"]);
 }

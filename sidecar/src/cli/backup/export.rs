@@ -11,7 +11,7 @@ use anyhow::{Context, bail, ensure};
 use futures_util::future::join_all;
 use yolmt_client::{Client, Error, Status};
 
-use super::{retired::Retired, source::Source};
+use super::{framing::Framed, retired::Retired, source::Source};
 use crate::cli::{
     block_on, connection::Connection, output::Format, status::describe_failure, terminal::note,
     whole_file::WholeFile,
@@ -25,6 +25,9 @@ pub struct Args {
     /// Read this stopped member's directory instead of the endpoints; repeat it to merge several
     #[arg(long, value_name = "DIR")]
     data_dir: Vec<PathBuf>,
+    /// Read what is left in damaged directories, and say what is lost
+    #[arg(long, requires = "data_dir")]
+    salvage: bool,
     /// Go on without the endpoints that cannot be read
     #[arg(long, conflicts_with = "data_dir")]
     allow_partial: bool,
@@ -40,7 +43,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         let mut sources = if args.data_dir.is_empty() {
             running_members(&args.connection.client()?, args.allow_partial).await?
         } else {
-            args.data_dir.iter().map(|it| Source::stopped(it)).collect::<Result<_, _>>()?
+            let open = if args.salvage { Source::salvaged } else { Source::stopped };
+            args.data_dir.iter().map(|it| open(it)).collect::<Result<_, _>>()?
         };
         let (decisions, retirements) = match args.output.as_ref().filter(|it| *it != "-") {
             None => export(&mut sources, io::stdout().lock()).await?,
@@ -102,7 +106,8 @@ async fn running_members(client: &Client, allow_partial: bool) -> anyhow::Result
 
 /// Returns how many decisions and retirements were written.
 async fn export(sources: &mut [Source], out: impl Write) -> anyhow::Result<(u64, usize)> {
-    let (mut out, format) = (BufWriter::with_capacity(64 << 10, out), Format { json: true });
+    let mut out = Framed::new(BufWriter::with_capacity(64 << 10, out));
+    let format = Format { json: true };
     // A member that is behind still lists decisions that the others have retired.
     let mut retired = Retired::default();
     for source in &*sources {
@@ -111,7 +116,7 @@ async fn export(sources: &mut [Source], out: impl Write) -> anyhow::Result<(u64,
     let mut decisions = 0;
     while let Some((name, value)) = next_decision(sources).await? {
         if !retired.covers(&name) {
-            format.decision(&mut out, &name, &value)?;
+            out.line(|line| format.decision(line, &name, &value))?;
             decisions += 1;
         }
     }
@@ -120,8 +125,8 @@ async fn export(sources: &mut [Source], out: impl Write) -> anyhow::Result<(u64,
     for source in &*sources {
         source.add_retirements(&mut retired).await?;
     }
-    retired.iter().try_for_each(|prefix| format.retirement(&mut out, prefix))?;
-    out.flush()?;
+    retired.iter().try_for_each(|prefix| out.line(|line| format.retirement(line, prefix)))?;
+    out.finish()?;
     Ok((decisions, retired.iter().len()))
 }
 

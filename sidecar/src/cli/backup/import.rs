@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use bytes::Bytes;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
@@ -43,6 +43,9 @@ pub struct Args {
     /// The most proposals in one call; lower it for members with small limits
     #[arg(long, value_name = "COUNT", default_value_t = 1024, value_parser = clap::value_parser!(u16).range(1..=1024))]
     batch_size: u16,
+    /// Import an export that lacks its end, and so probably its retirements
+    #[arg(long)]
+    allow_partial: bool,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
@@ -84,8 +87,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let path = if args.file == Path::new("-") { Path::new("standard input") } else { &args.file };
     let path = path.display();
     let file = open(&args.file).with_context(|| format!("cannot read {path}"))?;
-    let (decisions, retirements) =
-        count(&file).with_context(|| format!("nothing was imported from {path}"))?;
+    let (decisions, retirements) = count(&file, args.allow_partial)
+        .with_context(|| format!("nothing was imported from {path}"))?;
     let bar = ProgressBar::new(decisions + retirements)
         .with_style(ProgressStyle::with_template(BAR)?)
         .with_finish(ProgressFinish::AndClear);
@@ -130,13 +133,20 @@ fn records(mut file: &File) -> anyhow::Result<Records<'_>> {
 }
 
 /// Checks every line before anything is decided, since nothing can be taken back.
-fn count(file: &File) -> anyhow::Result<(u64, u64)> {
+fn count(file: &File, allow_partial: bool) -> anyhow::Result<(u64, u64)> {
     let (mut records, mut decisions, mut retirements) = (records(file)?, 0, 0);
     while let Some((_, record)) = records.next()? {
         match record {
             Record::Decision(..) => decisions += 1,
             Record::Retirement(_) => retirements += 1,
         }
+    }
+    if records.marks.lacks_an_end() {
+        let gap = "an export is cut short: its last line is missing, and retirements come last";
+        ensure!(allow_partial, "{gap}; --allow-partial imports what is there");
+        note(format_args!("warning: {gap}"));
+    } else if records.marks.lacks_a_beginning() {
+        note("warning: the first line of an export is missing, and perhaps more");
     }
     Ok((decisions, retirements))
 }

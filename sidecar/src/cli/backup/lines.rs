@@ -15,6 +15,7 @@ pub struct Lines<'a> {
     line: Vec<u8>,
     number: u64,
     after_carriage_return: bool,
+    is_unended: bool,
 }
 
 impl<'a> Lines<'a> {
@@ -33,12 +34,24 @@ impl<'a> Lines<'a> {
             Some(unit) => (Box::new(io::BufReader::new(utf16_as_utf8(source, unit))), "UTF-16"),
             None => (Box::new(source), "UTF-8"),
         };
-        Ok(Self { source, encoding, line: Vec::new(), number: 0, after_carriage_return: false })
+        Ok(Self {
+            source,
+            encoding,
+            line: Vec::new(),
+            number: 0,
+            after_carriage_return: false,
+            is_unended: false,
+        })
     }
 
     /// The number of the line that was read last, from 1.
     pub fn number(&self) -> u64 {
         self.number
+    }
+
+    /// Whether the input stopped within the line that was read last.
+    pub fn is_unended(&self) -> bool {
+        self.is_unended
     }
 
     /// The next line, trimmed and so perhaps empty.
@@ -59,7 +72,8 @@ impl<'a> Lines<'a> {
             self.after_carriage_return = end.is_some_and(|end| buffer[end] == b'\r');
             let read = end.map_or(buffer.len(), |end| end + 1);
             self.source.consume(read);
-            if end.is_some() || read == 0 {
+            self.is_unended = read == 0;
+            if end.is_some() || self.is_unended {
                 break;
             }
         }

@@ -3,6 +3,7 @@
 pub mod export;
 pub mod import;
 
+mod framing;
 mod lines;
 mod record;
 mod retired;

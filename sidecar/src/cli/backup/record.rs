@@ -8,7 +8,7 @@ use bytes::Bytes;
 use serde::Deserialize;
 use yolmt_core::{Name, limits::MAX_VALUE_BYTES};
 
-use super::lines::Lines;
+use super::{framing::Marks, lines::Lines};
 
 #[derive(Debug, PartialEq)]
 pub enum Record {
@@ -26,23 +26,31 @@ struct Fields {
     retired: Option<String>,
 }
 
-pub struct Records<'a>(Lines<'a>);
+pub struct Records<'a> {
+    lines: Lines<'a>,
+    /// Those of the lines so far.
+    pub marks: Marks,
+}
 
 impl<'a> Records<'a> {
     pub fn new(source: impl BufRead + 'a) -> anyhow::Result<Self> {
-        Lines::new(source).map(Self)
+        Ok(Self { lines: Lines::new(source)?, marks: Marks::default() })
     }
 
-    /// The next record and the number of its line.
+    /// The next record and the number of its line. A bad line in which the input stops is taken
+    /// for the end if an export is unfinished: then `marks` tell of it.
     pub fn next(&mut self) -> anyhow::Result<Option<(u64, Record)>> {
         loop {
-            let record = match self.0.next() {
+            let record = match self.lines.next() {
                 Ok(None) => return Ok(None),
                 Ok(Some("")) => continue,
-                Ok(Some(line)) => parse(line),
+                Ok(Some(line)) => parse(line).inspect(|_| self.marks.note(line)),
                 Err(error) => Err(error),
             };
-            let number = self.0.number();
+            if record.is_err() && self.lines.is_unended() && self.marks.lacks_an_end() {
+                return Ok(None);
+            }
+            let number = self.lines.number();
             return Ok(Some((number, record.with_context(|| format!("line {number}"))?)));
         }
     }

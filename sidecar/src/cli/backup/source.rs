@@ -11,7 +11,13 @@ use nix::{
 use yolmt_client::{Client, Decisions};
 
 use super::retired::Retired;
-use crate::{cli::status::describe_failure, storage::Reader};
+use crate::{
+    cli::{
+        status::describe_failure,
+        terminal::{Escaped, note},
+    },
+    storage::{self, Losses, Reader, StorageError},
+};
 
 const PAGE_COUNT: u32 = 10_000;
 const PAGE_BYTES: usize = 1 << 20;
@@ -37,10 +43,25 @@ impl Source {
     }
 
     pub fn stopped(directory: &Path) -> anyhow::Result<Self> {
+        Self::open(directory, Reader::open_stopped)
+    }
+
+    /// Says on standard error what it could not read.
+    pub fn salvaged(directory: &Path) -> anyhow::Result<Self> {
+        Self::open(directory, |directory| {
+            let (reader, losses) = storage::salvage(directory)?;
+            report(directory, &losses);
+            Ok(reader)
+        })
+    }
+
+    fn open(
+        directory: &Path,
+        open: impl FnOnce(&Path) -> Result<Reader, StorageError>,
+    ) -> anyhow::Result<Self> {
         let label = directory.display().to_string();
         ensure!(!is_in_use(directory), "a running member has {label}; stop it, or use --endpoints");
-        let reader = Reader::open_stopped(directory)
-            .map_err(|error| anyhow!("cannot export {label}: {error}"))?;
+        let reader = open(directory).map_err(|error| anyhow!("cannot export {label}: {error}"))?;
         Ok(Self::new(label, Origin::Stopped { reader, after: None }))
     }
 
@@ -102,6 +123,25 @@ impl Source {
             }
         }
         Ok(())
+    }
+}
+
+fn report(directory: &Path, losses: &Losses) {
+    let Losses { damage, names, at_least, at_most, may_lack_newest } = losses;
+    let warn = |text: &str| note(format_args!("warning: {}: {text}", directory.display()));
+    damage.iter().for_each(|damage| warn(damage));
+    for name in names {
+        warn(&format!("lost the decision of {}", Escaped(name.as_bytes())));
+    }
+    if at_least < at_most {
+        warn(&format!("lost {at_least} to {at_most} records; some of those may have been retired"));
+    } else if *at_most > 0 {
+        warn(&format!("lost {at_most} of its records"));
+    }
+    if *may_lack_newest {
+        warn("its newest writes may be lost, and nothing says how many records those held");
+    } else if *at_most == 0 {
+        note(format_args!("{}: no record is known to be lost", directory.display()));
     }
 }
 
