@@ -258,9 +258,11 @@ async fn a_peer_certificate_is_good_only_for_the_member_that_it_names() {
             algorithm_version: status.algorithm_version,
             identity: vec![2; 16].into(),
             joined: false,
+            ..Hello::default()
         };
         let channel = tls_channel(&member.peer_address(), &member_name(1), &ca, own.as_ref());
-        let requests = tokio_stream::iter([LinkRequest { kind: Some(Kind::Hello(hello)) }]);
+        let first = LinkRequest { kind: Some(Kind::Hello(hello)), ..LinkRequest::default() };
+        let requests = tokio_stream::iter([first]);
         PeerServiceClient::new(channel).link(requests).await?.into_inner().message().await
     };
 
