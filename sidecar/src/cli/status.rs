@@ -65,7 +65,14 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let asked = client.each_endpoint().map(async |(address, one)| (address, one.status().await));
     let mut views = Vec::new();
     let mut problems = Vec::new();
-    for (address, answer) in block_on(async { Ok(join_all(asked).await) })? {
+    let answers = block_on(async {
+        // One dead nameserver takes longer than the default time-out.
+        if args.connection.timeout.is_none() {
+            client.resolve_names().await;
+        }
+        Ok(join_all(asked).await)
+    })?;
+    for (address, answer) in answers {
         match answer {
             Ok(status) => views.push((address, status)),
             Err(error) => problems.push(describe_failure(address, &error)),
