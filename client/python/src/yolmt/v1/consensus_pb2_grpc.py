@@ -147,7 +147,7 @@ class ConsensusServiceServicer(object):
     def WatchDecisions(self, request, context):
         """Streams every decision under a prefix: those that exist, then new ones, with
         none missed in between. Ends with FAILED_PRECONDITION once the whole prefix
-        is retired.
+        is retired. A member that is catching up answers UNAVAILABLE.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -155,7 +155,7 @@ class ConsensusServiceServicer(object):
 
     def ListDecisions(self, request, context):
         """Lists the decisions that this member holds, in byte order of their names. A
-        member that is catching up may lack the newest.
+        member that is catching up answers UNAVAILABLE; any other may lack the newest.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -163,7 +163,7 @@ class ConsensusServiceServicer(object):
 
     def RetirePrefix(self, request, context):
         """Closes every name under a prefix for ever and frees its space. Returns once
-        a majority has the retirement on disk. Needs the admin role.
+        all but `max_faulty` members have it on disk. Needs the admin role.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -171,7 +171,7 @@ class ConsensusServiceServicer(object):
 
     def ListRetirements(self, request, context):
         """Lists the retired prefixes that this member holds, in byte order. A prefix
-        that a shorter one covers is left out.
+        that a shorter one covers is left out. Like ListDecisions while catching up.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
