@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use tonic::Code;
-use yolmt_proto::v1::{ListDecisionsRequest, ProposeRequest};
+use yolmt_client::Client;
+use yolmt_proto::v1::{ListDecisionsRequest, ProposeRequest, WatchDecisionsRequest};
 use yolmt_tests::{
-    Cluster, Network, Process, Shim, Workload, assert_mentions, copy_directory, eventually,
-    http_get, proposal,
+    Cluster, Network, PATIENCE, Process, Shim, Workload, assert_mentions, copy_directory,
+    eventually, http_get, proposal,
 };
 
 /// Members 1, 2 and 3 of five are fully connected. Member 5 is cut from 2 and 3.
@@ -108,7 +109,7 @@ async fn a_copy_of_a_live_directory_stops_and_the_original_goes_on() {
 }
 
 #[tokio::test]
-async fn a_member_that_is_far_behind_says_so_and_lists_nothing_partial() {
+async fn a_member_that_is_far_behind_says_so_and_shows_nothing_partial() {
     let cluster = Cluster::builder(3).build();
     let network = Network::start(&cluster).await;
     let absent = cluster.member(3);
@@ -125,11 +126,32 @@ async fn a_member_that_is_far_behind_says_so_and_lists_nothing_partial() {
         answer.1.starts_with("catching up").then_some(())
     })
     .await;
-    let refusal = absent.stub().list_decisions(ListDecisionsRequest::default()).await.unwrap_err();
-    assert_eq!(refusal.code(), Code::Unavailable);
-    assert_mentions(refusal.message(), &["catching up"]);
+    let (mut lister, mut watcher) = (absent.stub(), absent.stub());
+    let (listing, watch, export) = tokio::join!(
+        lister.list_decisions(ListDecisionsRequest::default()),
+        watcher.watch_decisions(WatchDecisionsRequest::default()),
+        absent.cli(["export"]).run(),
+    );
+    for refusal in [listing.unwrap_err(), watch.unwrap_err()] {
+        assert_eq!(refusal.code(), Code::Unavailable);
+        assert_mentions(refusal.message(), &["catching up"]);
+    }
+    let export = export.expect_code(1);
+    assert_mentions(&export.stderr, &["catching up"]);
+    assert_eq!(export.stdout, "");
 
+    // A client that retries is let in at the first moment, and must then be shown all.
     network.throttle(3, u64::MAX);
+    let client = Client::new([absent.client_address()]).unwrap().with_timeout(PATIENCE);
+    let (mut watch, mut shown) = (client.watch(""), 0);
+    loop {
+        let batch = watch.next().await.unwrap();
+        shown += batch.decisions.len();
+        if batch.caught_up {
+            break;
+        }
+    }
+    assert_eq!(shown, 1000);
     absent.wait_ready().await;
     assert_eq!(absent.status().await.log_length, 1000);
 }

@@ -19,7 +19,7 @@ async fn prints_the_distribution_of_steps_and_rounds() {
 
 #[tokio::test]
 async fn a_seed_replays_a_run_of_any_model() {
-    for model in ["crash-stop", "lockstep", "probabilistic", "eager"] {
+    for model in ["crash-stop", "lockstep", "probabilistic", "eager", "lasting"] {
         let trace = async |seed| {
             let options = format!("--model {model} --size 5 --seed {seed} --trace");
             simulate(&options).run().await.expect_code(0).stdout
@@ -29,6 +29,17 @@ async fn a_seed_replays_a_run_of_any_model() {
         assert_eq!(first, trace(7).await);
         assert_ne!(first, trace(8).await);
     }
+}
+
+#[tokio::test]
+async fn the_lasting_model_is_another_than_the_eager_one() {
+    let output = simulate("--model lasting --size 5 --algorithm indulgent,chandra-toueg --runs 3");
+    let stdout = output.run().await.expect_code(0).stdout;
+    assert_mentions(&stdout, &["lasting model, size 5: no violation in 3 runs"]);
+    let trace = async |model| {
+        simulate(&format!("--model {model} --size 5 --trace")).run().await.expect_code(0).stdout
+    };
+    assert!(trace("lasting").await != trace("eager").await);
 }
 
 #[tokio::test]
