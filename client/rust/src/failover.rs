@@ -15,6 +15,7 @@ use tonic::{Request, Response};
 
 use crate::{
     Client, Error,
+    backoff::Backoff,
     endpoint::{Endpoint, Stub},
     error::Failure,
 };
@@ -27,8 +28,7 @@ pub(crate) const MAX_ENDPOINTS: usize = Set::BITS as usize;
 const PATIENCE: Duration = Duration::from_millis(250);
 /// How long a prompt call waits on an endpoint that passes its probes.
 const MAX_PROMPT_WAIT: Duration = Duration::from_secs(2);
-const FIRST_BACKOFF: Duration = Duration::from_millis(20);
-const MAX_BACKOFF: Duration = Duration::from_secs(1);
+pub(crate) const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
 /// Whether a sound member may take any time to answer.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -75,22 +75,6 @@ impl Pool {
     fn members_of(&self, set: Set) -> impl Iterator<Item = &Arc<Endpoint>> {
         let indexed = self.endpoints.iter().enumerate();
         indexed.filter(move |(index, _)| set & (1 << index) != 0).map(|(_, endpoint)| endpoint)
-    }
-}
-
-/// Growing pauses, each drawn from the upper half of its bound so that clients drift apart.
-#[derive(Debug)]
-pub(crate) struct Backoff(Duration);
-
-impl Backoff {
-    pub(crate) fn new() -> Self {
-        Self(FIRST_BACKOFF)
-    }
-
-    pub(crate) fn next(&mut self) -> Duration {
-        let pause = self.0.mul_f64(0.5 + fastrand::f64() / 2.0);
-        self.0 = (self.0 * 2).min(MAX_BACKOFF);
-        pause
     }
 }
 
@@ -173,7 +157,7 @@ impl Client {
     {
         let pool = &*self.pool;
         let mut attempts = FuturesUnordered::new();
-        let mut backoff = Backoff::new();
+        let mut backoff = Backoff::up_to(MAX_BACKOFF);
         let mut tried: Set = 0;
         let mut overtaken: Set = 0;
         let mut must_pause = false;
@@ -197,7 +181,7 @@ impl Client {
             let mut move_on = pin!(async {
                 match newest {
                     Some(index) => self.lose_faith(&pool.endpoints[index], pace, copies).await,
-                    None => sleep(backoff.next()).await,
+                    None => sleep(backoff.next_pause()).await,
                 }
             });
             loop {
@@ -255,16 +239,6 @@ impl Client {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn pauses_are_jittered_and_grow_to_a_bound() {
-        let firsts: Vec<_> = (0..20).map(|_| Backoff::new().next()).collect();
-        assert!(firsts.iter().all(|pause| (FIRST_BACKOFF / 2..=FIRST_BACKOFF).contains(pause)));
-        assert!(firsts.iter().any(|pause| *pause != firsts[0]));
-        let mut backoff = Backoff::new();
-        let late = (0..100).map(|_| backoff.next()).last().unwrap();
-        assert!((MAX_BACKOFF / 2..=MAX_BACKOFF).contains(&late));
-    }
 
     /// Nothing here yields, so the probes that `pick` spawns never run.
     #[tokio::test]

@@ -38,6 +38,9 @@
 //! Calls need a Tokio runtime. Dropping a call's future cancels it, though a proposal that has
 //! reached a member may still be decided.
 
+// Shared with the member, and no part of the API.
+#[doc(hidden)]
+pub mod backoff;
 mod builder;
 mod client;
 mod endpoint;

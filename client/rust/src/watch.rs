@@ -9,10 +9,11 @@ use yolmt_proto::v1;
 
 use crate::{
     Client, Decision, Error,
+    backoff::Backoff,
     client::decisions,
     endpoint::{PROBE_INTERVAL, Stub},
     error::Failure,
-    failover::{Backoff, Pace, Pool},
+    failover::{MAX_BACKOFF, Pace, Pool},
 };
 
 /// The decisions under a prefix, from [`Client::watch`].
@@ -44,7 +45,7 @@ pub struct WatchBatch {
 impl Watch {
     pub(crate) fn new(client: Client, prefix: String, resume_token: Bytes) -> Self {
         let request = v1::WatchDecisionsRequest { prefix, resume_token };
-        Self { client, request, stream: None, endpoint: None, backoff: Backoff::new() }
+        Self { client, request, stream: None, endpoint: None, backoff: Backoff::up_to(MAX_BACKOFF) }
     }
 
     /// Waits for the next batch, however long that takes. The client's time-out only limits each
@@ -67,7 +68,7 @@ impl Watch {
                 biased;
                 message = stream.message() => match message {
                     Ok(Some(response)) => {
-                        self.backoff = Backoff::new();
+                        self.backoff = Backoff::up_to(MAX_BACKOFF);
                         self.request.resume_token = response.resume_token.clone();
                         return Ok(WatchBatch {
                             decisions: decisions(response.decisions),
@@ -99,7 +100,7 @@ impl Watch {
             if !self.client.retry {
                 return Err(error);
             }
-            sleep(self.backoff.next()).await;
+            sleep(self.backoff.next_pause()).await;
         }
     }
 }

@@ -12,6 +12,7 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::mpsc;
 use tokio_stream::{StreamExt, wrappers::ReceiverStream};
 use tonic::{Code, Status, transport::Endpoint};
+use yolmt_client::backoff::Backoff;
 use yolmt_core::{ExtendedFrame, MemberId};
 use yolmt_proto::peer::{LinkRequest, link_request::Kind, peer_service_client::PeerServiceClient};
 
@@ -33,8 +34,7 @@ const MAX_QUEUED_FRAMES: usize = 16;
 /// How long the hellos may take, once there is a connection.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 
-const FIRST_BACKOFF: Duration = Duration::from_millis(20);
-const LAST_BACKOFF: Duration = Duration::from_millis(400);
+const MAX_BACKOFF: Duration = Duration::from_millis(400);
 
 /// The sending end of one connection. It encodes frames as the peer's release can read them.
 #[derive(Clone)]
@@ -67,18 +67,16 @@ impl FrameSender {
 /// Connects to `peer` again and again.
 pub(crate) async fn keep_linked(shared: Arc<Shared>, peer: MemberId, dialer: Arc<dyn Dialer>) {
     let link = shared.peers.get(peer);
-    let mut backoff = FIRST_BACKOFF;
+    let mut backoff = Backoff::up_to(MAX_BACKOFF);
     loop {
         let began = Instant::now();
         let Err(health) = run_link(&shared, peer, &dialer).await;
         let was_refused = matches!(health, Health::Refused(_));
         set_health(&shared, peer, health);
-        backoff = if began.elapsed() > LAST_BACKOFF {
-            FIRST_BACKOFF
-        } else {
-            (backoff * 2).min(LAST_BACKOFF)
-        };
-        let pause = backoff.mul_f64(0.5 + fastrand::f64() / 2.0);
+        if began.elapsed() > MAX_BACKOFF {
+            backoff = Backoff::up_to(MAX_BACKOFF);
+        }
+        let pause = backoff.next_pause();
         if was_refused {
             tokio::time::sleep(pause).await;
         } else {
