@@ -1,5 +1,10 @@
 //! The comparisons with etcd as small bar charts, each on its own scale from zero.
 
+use svg::{
+    Document, Node,
+    node::element::{Group, Rectangle, Text, Title},
+};
+
 use super::{Results, number};
 use crate::{
     plan::{Figure, System, Trial, Work},
@@ -25,29 +30,31 @@ pub fn render(results: &Results) -> String {
     charted.sort_by_key(|row| (row.figure, row.work));
     let width = COLUMNS * PANEL_WIDTH + 2 * MARGIN;
     let height = charted.len().div_ceil(COLUMNS) * PANEL_HEIGHT + 2 * MARGIN;
-    let mut svg = format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
-         viewBox=\"0 0 {width} {height}\" font-family=\"sans-serif\" font-size=\"13\" \
-         fill=\"#1f2328\" role=\"img\">\n<title>yolmt and etcd side by side</title>\n\
-         <rect width=\"{width}\" height=\"{height}\" fill=\"#ffffff\"/>\n"
-    );
+    let mut chart = Document::new()
+        .set("width", width)
+        .set("height", height)
+        .set("viewBox", (0, 0, width, height))
+        .set("font-family", "sans-serif")
+        .set("font-size", 13)
+        .set("fill", "#1f2328")
+        .set("role", "img")
+        .add(Title::new("yolmt and etcd side by side"))
+        .add(Rectangle::new().set("width", width).set("height", height).set("fill", "#ffffff"));
     for (index, row) in charted.iter().enumerate() {
         let x = MARGIN + index % COLUMNS * PANEL_WIDTH;
         let y = MARGIN + index / COLUMNS * PANEL_HEIGHT;
         let panel = panel(results, row.work, row.figure);
-        svg += &format!("<g transform=\"translate({x},{y})\">\n{panel}</g>\n");
+        chart.append(panel.set("transform", format!("translate({x},{y})")));
     }
-    svg + "</svg>\n"
+    format!("{chart}\n")
 }
 
-fn panel(results: &Results, work: Work, figure: Figure) -> String {
+fn panel(results: &Results, work: Work, figure: Figure) -> Group {
     let better = if figure == Figure::DecisionsPerSecond { "more" } else { "less" };
-    let mut svg = format!(
-        "<text y=\"14\" font-weight=\"bold\">{}</text>\n\
-         <text y=\"32\" fill=\"#59636e\">{} ({better} is better)</text>\n",
-        work.label(),
-        figure.label()
-    );
+    let subtitle = format!("{} ({better} is better)", figure.label());
+    let mut panel = Group::new()
+        .add(Text::new(work.label()).set("y", 14).set("font-weight", "bold"))
+        .add(Text::new(subtitle).set("y", 32).set("fill", "#59636e"));
     let measured = |(system, colour)| {
         Some((system, colour, median_of(&results.samples, Trial { work, system }, figure)?))
     };
@@ -56,14 +63,11 @@ fn panel(results: &Results, work: Work, figure: Figure) -> String {
     for (index, (system, colour, value)) in bars.into_iter().enumerate() {
         let length = (value / largest * LONGEST_BAR).max(1.0);
         let (top, baseline) = (42 + index * 23, 56 + index * 23);
-        svg += &format!(
-            "<text y=\"{baseline}\">{}</text>\n\
-             <rect x=\"{LABEL_WIDTH}\" y=\"{top}\" width=\"{length:.1}\" height=\"18\" \
-             fill=\"{colour}\"/>\n<text x=\"{:.1}\" y=\"{baseline}\">{}</text>\n",
-            system.label(),
-            LABEL_WIDTH as f64 + length + 6.0,
-            number(value)
-        );
+        let bar = Rectangle::new().set("x", LABEL_WIDTH).set("y", top).set("height", 18);
+        let after_bar = format!("{:.1}", LABEL_WIDTH as f64 + length + 6.0);
+        panel.append(Text::new(system.label()).set("y", baseline));
+        panel.append(bar.set("width", format!("{length:.1}")).set("fill", colour));
+        panel.append(Text::new(number(value)).set("x", after_bar).set("y", baseline));
     }
-    svg
+    panel
 }

@@ -2,6 +2,11 @@
 
 use std::io::{self, Write};
 
+use svg::{
+    Document, Node,
+    node::element::{Circle, Group, Path, Polygon, Polyline, Rectangle, Text},
+};
+
 use super::sample::Sample;
 
 const WIDTH: f64 = 720.0;
@@ -37,26 +42,34 @@ impl Axes {
         BOTTOM - (BOTTOM - TOP) * steps.map_or(1.0, height)
     }
 
-    fn write(&self, out: &mut dyn Write) -> io::Result<()> {
-        let limit = 10u64.pow(self.decades);
-        let marks = (0..=self.decades).flat_map(|decade| [1, 2, 5].map(|n| n * 10u64.pow(decade)));
-        for steps in marks.filter(|steps| *steps <= limit) {
+    fn draw(&self) -> Group {
+        let (mut axes, limit) = (Group::new(), 10u64.pow(self.decades));
+        let ticks = (0..=self.decades).flat_map(|decade| [1, 2, 5].map(|n| n * 10u64.pow(decade)));
+        for steps in ticks.filter(|steps| *steps <= limit) {
             let y = self.y(Some(steps));
-            writeln!(out, r##"<path d="M{LEFT} {y:.1}H{RIGHT}" stroke="#e2e2e2"/>"##)?;
-            text(out, (LEFT - 8.0, y + 4.0), "end", &steps.to_string())?;
+            axes.append(
+                Path::new().set("d", format!("M{LEFT} {y:.1}H{RIGHT}")).set("stroke", "#e2e2e2"),
+            );
+            axes.append(text((LEFT - 8.0, y + 4.0), "end", &steps.to_string()));
         }
         for percent in (0..=self.max_loss_percent).step_by(10) {
-            text(out, (self.x(percent.into()), BOTTOM + 20.0), "middle", &format!("{percent}%"))?;
+            axes.append(text(
+                (self.x(percent.into()), BOTTOM + 20.0),
+                "middle",
+                &format!("{percent}%"),
+            ));
         }
-        text(out, ((LEFT + RIGHT) / 2.0, HEIGHT - 12.0), "middle", "frames lost")?;
-        writeln!(out, r#"<g transform="rotate(-90)">"#)?;
-        text(out, (-(TOP + BOTTOM) / 2.0, 20.0), "middle", "steps (log scale)")?;
-        writeln!(out, "</g>")
+        let upright = text((-(TOP + BOTTOM) / 2.0, 20.0), "middle", "steps (log scale)");
+        axes.add(text(((LEFT + RIGHT) / 2.0, HEIGHT - 12.0), "middle", "frames lost"))
+            .add(upright.set("transform", "rotate(-90)"))
     }
 }
 
-fn text(out: &mut dyn Write, (x, y): (f64, f64), anchor: &str, words: &str) -> io::Result<()> {
-    writeln!(out, r#"<text x="{x:.1}" y="{y:.1}" text-anchor="{anchor}">{words}</text>"#)
+fn text((x, y): (f64, f64), anchor: &str, words: &str) -> Text {
+    Text::new(words)
+        .set("x", format!("{x:.1}"))
+        .set("y", format!("{y:.1}"))
+        .set("text-anchor", anchor)
 }
 
 /// Draws the samples of the probabilistic model. Those of one algorithm must be adjacent.
@@ -75,27 +88,25 @@ pub fn write(out: &mut dyn Write, subtitle: &str, samples: &[Sample]) -> io::Res
         decades: max_steps.unwrap_or(1).max(1).ilog10() + 1,
     };
     let title = "Steps until all have decided: median, and 10th to 90th percentile";
-    writeln!(
-        out,
-        r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{HEIGHT}" viewBox="0 0 {WIDTH} {HEIGHT}" font-family="sans-serif" font-size="13" fill="#222">"##
-    )?;
-    writeln!(out, r#"<rect width="100%" height="100%" fill="white"/>"#)?;
-    writeln!(out, r#"<text x="{LEFT}" y="28" font-size="15" font-weight="bold">{title}</text>"#)?;
-    text(out, (LEFT, 48.0), "start", subtitle)?;
-    axes.write(out)?;
+    let mut plot = Document::new()
+        .set("width", WIDTH)
+        .set("height", HEIGHT)
+        .set("viewBox", (0, 0, WIDTH, HEIGHT))
+        .set("font-family", "sans-serif")
+        .set("font-size", 13)
+        .set("fill", "#222")
+        .add(Rectangle::new().set("width", "100%").set("height", "100%").set("fill", "white"))
+        .add(text((LEFT, 28.0), "start", title).set("font-size", 15).set("font-weight", "bold"))
+        .add(text((LEFT, 48.0), "start", subtitle))
+        .add(axes.draw());
     for (index, series) in points.chunk_by_mut(|a, b| a.algorithm == b.algorithm).enumerate() {
         series.sort_by(|a, b| a.loss_percent.total_cmp(&b.loss_percent));
-        write_series(out, &axes, series, index)?;
+        plot.append(draw_series(&axes, series, index));
     }
-    writeln!(out, "</svg>")
+    writeln!(out, "{plot}")
 }
 
-fn write_series(
-    out: &mut dyn Write,
-    axes: &Axes,
-    series: &[Point],
-    index: usize,
-) -> io::Result<()> {
+fn draw_series(axes: &Axes, series: &[Point], index: usize) -> Group {
     let colour = COLOURS[index % COLOURS.len()];
     let at = |point: &Point, which: usize| (axes.x(point.loss_percent), axes.y(point.steps[which]));
     let list = |places: &[(f64, f64)]| {
@@ -106,14 +117,13 @@ fn write_series(
     let known = series.iter().filter(|point| point.steps[1].is_some());
     let medians: Vec<_> = known.map(|point| at(point, 1)).collect();
     let legend = (LEFT + 20.0, TOP + 20.0 * (index + 1) as f64);
-    writeln!(out, r#"<polygon points="{}" fill="{colour}" opacity="0.15"/>"#, list(&band))?;
-    writeln!(
-        out,
-        r#"<polyline points="{}" fill="none" stroke="{colour}" stroke-width="2"/>"#,
-        list(&medians)
-    )?;
+    let line = Polyline::new().set("points", list(&medians)).set("fill", "none");
+    let mut group = Group::new()
+        .add(Polygon::new().set("points", list(&band)).set("fill", colour).set("opacity", 0.15))
+        .add(line.set("stroke", colour).set("stroke-width", 2));
     for (x, y) in medians.into_iter().chain([legend]) {
-        writeln!(out, r#"<circle cx="{x:.1}" cy="{y:.1}" r="4" fill="{colour}"/>"#)?;
+        let dot = Circle::new().set("cx", format!("{x:.1}")).set("cy", format!("{y:.1}"));
+        group.append(dot.set("r", 4).set("fill", colour));
     }
-    text(out, (legend.0 + 12.0, legend.1 + 4.0), "start", series[0].algorithm)
+    group.add(text((legend.0 + 12.0, legend.1 + 4.0), "start", series[0].algorithm))
 }
