@@ -5,6 +5,7 @@ pub mod api;
 pub mod cli;
 pub mod engine;
 pub mod gate;
+mod log_throttle;
 pub mod metrics;
 pub mod peer;
 pub mod remote;

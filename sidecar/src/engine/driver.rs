@@ -3,7 +3,10 @@
 //! Two threads take turns. The one that gets a write commits it itself, with the lock released,
 //! and the other goes on stepping meanwhile. So a decision costs no hand-off to a writer thread.
 
-use std::{sync::atomic::Ordering::Relaxed, time::Instant};
+use std::{
+    sync::atomic::Ordering::Relaxed,
+    time::{Duration, Instant},
+};
 
 use prometheus::local::LocalHistogram;
 use yolmt_core::{
@@ -19,7 +22,7 @@ use super::{
     inbox::LIGHT_COUNT,
     report,
 };
-use crate::{peer::FrameSender, storage::StorageError};
+use crate::{log_throttle::LogThrottle, peer::FrameSender, storage::StorageError};
 
 /// At most this many failed steps are logged in a second; the metric counts them all.
 const FAILURE_LOGS_PER_SECOND: u32 = 20;
@@ -37,8 +40,7 @@ pub(super) struct Driver {
     readiness: Option<(Result<(), NotReady>, bool)>,
     latencies: LocalHistogram,
     rounds: LocalHistogram,
-    /// The latest second of this run with a failed step, and how many it had.
-    failures: (u64, u32),
+    failures: LogThrottle,
     has_last_tick: bool,
 }
 
@@ -136,7 +138,7 @@ impl Driver {
             readiness: None,
             latencies: shared.metrics.decision_latency.local(),
             rounds: shared.metrics.decision_rounds.local(),
-            failures: (0, 0),
+            failures: LogThrottle::new(FAILURE_LOGS_PER_SECOND, Duration::from_secs(1)),
             has_last_tick: false,
         })
     }
@@ -329,10 +331,7 @@ impl Driver {
                     "failed"
                 };
                 shared.metrics.algorithm_failures.with_label_values(&[kind]).inc();
-                let second = self.started.elapsed().as_secs();
-                let earlier = if self.failures.0 == second { self.failures.1 } else { 0 };
-                self.failures = (second, earlier + 1);
-                if earlier < FAILURE_LOGS_PER_SECOND {
+                if self.failures.allows() {
                     tracing::error!(instance = ?name, "{failure}; nothing was stored, and the step will be tried again");
                 }
             }

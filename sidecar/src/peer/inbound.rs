@@ -6,7 +6,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use parking_lot::Mutex;
 use tokio::{
     sync::mpsc,
     time::{sleep, timeout},
@@ -26,7 +25,10 @@ use super::{
     hello,
     liveness::{KEEPALIVE_INTERVAL, PartialFrame},
 };
-use crate::engine::{Engine, Event, Shared};
+use crate::{
+    engine::{Engine, Event, Shared},
+    log_throttle::LogThrottle,
+};
 
 /// How long a caller may take to say hello.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
@@ -46,7 +48,8 @@ pub type Authorize = Arc<dyn Fn(&tonic::Extensions, MemberId) -> Result<(), Stri
 
 /// The service for the peer listener.
 pub fn service(engine: Engine, authorize: Authorize) -> PeerServiceServer<Inbound> {
-    let inbound = Inbound { shared: engine.0, authorize, last_refusal_log: Mutex::new(None) };
+    let refusals = LogThrottle::new(1, REFUSAL_LOG_INTERVAL);
+    let inbound = Inbound { shared: engine.0, authorize, refusals };
     PeerServiceServer::new(inbound).max_decoding_message_size(MAX_MESSAGE_BYTES)
 }
 
@@ -54,14 +57,12 @@ pub fn service(engine: Engine, authorize: Authorize) -> PeerServiceServer<Inboun
 pub struct Inbound {
     shared: Arc<Shared>,
     authorize: Authorize,
-    last_refusal_log: Mutex<Option<Instant>>,
+    refusals: LogThrottle,
 }
 
 impl Inbound {
     fn refuse(&self, status: Status) -> Status {
-        let mut last = self.last_refusal_log.lock();
-        if last.is_none_or(|at| at.elapsed() >= REFUSAL_LOG_INTERVAL) {
-            *last = Some(Instant::now());
+        if self.refusals.allows() {
             tracing::error!("refusing a caller on the peer port: {}", status.message());
         }
         status

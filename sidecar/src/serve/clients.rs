@@ -18,13 +18,13 @@ use tower::ServiceExt;
 use super::{
     discovery::{self, Discovery},
     listener::{HANDSHAKE_TIMEOUT, Listener, distrusted},
-    logging::Throttle,
     paced::Paced,
 };
 use crate::{
     access::Secured,
     api::{self, Api, Budget, Call, Caller, Limits, Method, ReplyBody},
     gate::{Gate, Permit},
+    log_throttle::LogThrottle,
 };
 
 /// Connections past the limit that are let in for a moment, so that their calls get a status
@@ -64,8 +64,8 @@ pub struct Clients {
     spare_connections: Arc<Gate>,
     budget: Arc<Budget>,
     stopping: CancellationToken,
-    refusals: Throttle,
-    evictions: Throttle,
+    refusals: LogThrottle,
+    evictions: LogThrottle,
 }
 
 impl Clients {
@@ -96,8 +96,8 @@ impl Clients {
             spare_connections: Gate::new(SPARE_CONNECTIONS),
             budget: Budget::new(limits.buffered_bytes),
             stopping,
-            refusals: Throttle::default(),
-            evictions: Throttle::default(),
+            refusals: LogThrottle::default(),
+            evictions: LogThrottle::default(),
         })
     }
 

@@ -8,9 +8,10 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{ServeError, logging::Throttle};
+use super::ServeError;
 use crate::{
     access::{Acceptor, Secured},
+    log_throttle::LogThrottle,
     peer::Io,
 };
 
@@ -28,8 +29,8 @@ pub struct Listener {
     /// With the real port, if 0 was asked for.
     pub address: SocketAddr,
     tls: Option<Acceptor>,
-    accept_failures: Throttle,
-    handshake_failures: Throttle,
+    accept_failures: LogThrottle,
+    handshake_failures: LogThrottle,
 }
 
 impl Listener {

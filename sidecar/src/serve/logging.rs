@@ -4,10 +4,8 @@ use std::{
     backtrace::{Backtrace, BacktraceStatus},
     io::{self, IsTerminal},
     panic, thread,
-    time::{Duration, Instant},
 };
 
-use parking_lot::Mutex;
 use tracing::{Level, subscriber::SetGlobalDefaultError};
 use tracing_subscriber::{Layer, filter::Targets, fmt, layer::SubscriberExt};
 
@@ -62,24 +60,6 @@ impl io::Write for LineWriter {
     }
 }
 
-/// Keeps an event that strangers can cause from flooding the log.
-#[derive(Default)]
-pub struct Throttle(Mutex<Option<Instant>>);
-
-impl Throttle {
-    const INTERVAL: Duration = Duration::from_secs(5);
-
-    /// Whether to log the event this time.
-    pub fn allows(&self) -> bool {
-        let mut last = self.0.lock();
-        let allowed = last.is_none_or(|last| last.elapsed() >= Self::INTERVAL);
-        if allowed {
-            *last = Some(Instant::now());
-        }
-        allowed
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use std::{
@@ -87,6 +67,7 @@ mod tests {
         io::Write,
         os::{fd::OwnedFd, unix::net::UnixStream},
         process::{self, Command, Stdio},
+        time::{Duration, Instant},
     };
 
     use super::*;
