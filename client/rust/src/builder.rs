@@ -10,7 +10,7 @@ use tonic::{
 use crate::{
     Client, ConfigError,
     endpoint::{CONNECT_TIMEOUT, Endpoint},
-    failover::{MAX_ENDPOINTS, Pool},
+    failover::{Failover, MAX_ENDPOINTS, Pool},
 };
 
 const KEEPALIVE: Duration = Duration::from_secs(5);
@@ -30,8 +30,20 @@ pub struct Builder {
     token: Option<String>,
 }
 
+impl Client {
+    /// A plain-text client of the members at these `HOST:PORT` addresses.
+    pub fn new(endpoints: impl IntoIterator<Item: AsRef<str>>) -> Result<Self, ConfigError> {
+        Self::builder(endpoints).build()
+    }
+
+    /// Like [`new`](Self::new), with TLS, a token or another time-out.
+    pub fn builder(endpoints: impl IntoIterator<Item: AsRef<str>>) -> Builder {
+        Builder::new(endpoints.into_iter().map(|it| it.as_ref().trim().to_owned()).collect())
+    }
+}
+
 impl Builder {
-    pub(crate) fn new(endpoints: Vec<String>) -> Self {
+    fn new(endpoints: Vec<String>) -> Self {
         let timeout = Client::DEFAULT_TIMEOUT;
         Self { endpoints, timeout, ca: None, identity: None, server_name: None, token: None }
     }
@@ -80,7 +92,8 @@ impl Builder {
             let endpoint = Endpoint::new(address.clone(), transport, authorization.clone());
             endpoints.push(Arc::new(endpoint));
         }
-        Ok(Client { pool: Arc::new(Pool::new(endpoints)), timeout: self.timeout, retry: true })
+        let pool = Arc::new(Pool::new(endpoints));
+        Ok(Client { failover: Failover { pool, timeout: self.timeout, retry: true } })
     }
 
     fn tls(&self) -> Result<Option<ClientTlsConfig>, ConfigError> {

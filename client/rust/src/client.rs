@@ -6,17 +6,15 @@ use bytes::Bytes;
 use yolmt_proto::v1;
 
 use crate::{
-    Builder, ConfigError, Decisions, Error, Retirements, Status, Watch,
+    Decisions, Error, Retirements, Status, Watch,
     endpoint::Stub,
-    failover::{Pace, Pool},
+    failover::{Failover, Pace, Pool},
 };
 
 /// A client of one cluster. Clones are cheap, and share connections and what is known of them.
 #[derive(Clone)]
 pub struct Client {
-    pub(crate) pool: Arc<Pool>,
-    pub(crate) timeout: Duration,
-    pub(crate) retry: bool,
+    pub(crate) failover: Failover,
 }
 
 /// The answer to a proposal.
@@ -29,47 +27,27 @@ pub struct Outcome {
     pub chosen: bool,
 }
 
-/// An instance and its decided value.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Decision {
-    /// The instance's name.
-    pub instance: String,
-    /// Its value, which never changes.
-    pub value: Bytes,
-}
-
 impl Client {
     /// How long a call may take unless another time-out is set.
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
-    /// A plain-text client of the members at these `HOST:PORT` addresses.
-    pub fn new(endpoints: impl IntoIterator<Item: AsRef<str>>) -> Result<Self, ConfigError> {
-        Self::builder(endpoints).build()
-    }
-
-    /// Like [`new`](Self::new), with TLS, a token or another time-out.
-    pub fn builder(endpoints: impl IntoIterator<Item: AsRef<str>>) -> Builder {
-        Builder::new(endpoints.into_iter().map(|it| it.as_ref().trim().to_owned()).collect())
-    }
-
     /// A clone whose calls may take this long, retries included. [`Duration::MAX`] waits for ever.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        Self { timeout, ..self.clone() }
+        Self { failover: Failover { timeout, ..self.failover.clone() } }
     }
 
     /// A clone that sends each call once, to one endpoint.
     #[must_use]
     pub fn without_retries(&self) -> Self {
-        Self { retry: false, ..self.clone() }
+        Self { failover: Failover { retry: false, ..self.failover.clone() } }
     }
 
     /// Each endpoint's address, with a clone that calls that endpoint only.
     pub fn each_endpoint(&self) -> impl Iterator<Item = (&str, Self)> {
-        self.pool.endpoints.iter().map(|endpoint| {
+        self.failover.pool.endpoints.iter().map(|endpoint| {
             let pool = Arc::new(Pool::new(vec![Arc::clone(endpoint)]));
-            (endpoint.address.as_str(), Self { pool, ..*self })
+            (endpoint.address.as_str(), Self { failover: Failover { pool, ..self.failover } })
         })
     }
 
@@ -78,7 +56,7 @@ impl Client {
     /// Calls do that by themselves, but within their time-out. After this, those of the next 30 s
     /// need not wait for a slow name service.
     pub async fn resolve_names(&self) {
-        let lookups = self.pool.endpoints.iter().map(|endpoint| endpoint.resolve_name());
+        let lookups = self.failover.pool.endpoints.iter().map(|endpoint| endpoint.resolve_name());
         futures_util::future::join_all(lookups).await;
     }
 
@@ -127,7 +105,7 @@ impl Client {
     pub async fn await_decision(&self, instance: impl Into<String>) -> Result<Bytes, Error> {
         let request = v1::AwaitDecisionRequest { instance: instance.into() };
         let send = |mut stub: Stub, request| async move { stub.await_decision(request).await };
-        let (response, _) = self.call(Pace::Patient, None, request, send).await?;
+        let (response, _) = self.failover.call(Pace::Patient, None, request, send).await?;
         decided(response.decision).map(|decision| decision.value)
     }
 
@@ -136,7 +114,7 @@ impl Client {
     pub async fn get(&self, instance: impl Into<String>) -> Result<Option<Bytes>, Error> {
         let request = v1::GetDecisionRequest { instance: instance.into() };
         let send = |mut stub: Stub, request| async move { stub.get_decision(request).await };
-        let (response, _) = self.call(Pace::Prompt, None, request, send).await?;
+        let (response, _) = self.failover.call(Pace::Prompt, None, request, send).await?;
         Ok(response.decision.map(|decision| decision.value))
     }
 
@@ -148,37 +126,38 @@ impl Client {
     /// Goes on after the [`resume_token`](crate::WatchBatch::resume_token) of an earlier watch of
     /// the same prefix. Decisions may repeat, but none is skipped.
     pub fn resume_watch(&self, prefix: impl Into<String>, token: impl Into<Bytes>) -> Watch {
-        Watch::new(self.clone(), prefix.into(), token.into())
+        Watch::new(self.failover.clone(), prefix.into(), token.into())
     }
 
     /// Lists the decisions under a prefix, in byte order of their names. Each page holds what one
     /// member has, which may lack the newest decisions.
     pub fn list(&self, prefix: impl Into<String>) -> Decisions {
-        Decisions::new(self.clone(), prefix.into())
+        Decisions::new(self.failover.clone(), prefix.into())
     }
 
     /// Closes every name under a prefix for ever and frees its space. Needs the admin role.
     pub async fn retire(&self, prefix: impl Into<String>) -> Result<(), Error> {
         let request = v1::RetirePrefixRequest { prefix: prefix.into() };
         let send = |mut stub: Stub, request| async move { stub.retire_prefix(request).await };
-        self.call(Pace::Prompt, None, request, send).await.map(drop)
+        self.failover.call(Pace::Prompt, None, request, send).await.map(drop)
     }
 
     /// Lists the retired prefixes in byte order, without those that a shorter one covers.
     pub fn list_retirements(&self) -> Retirements {
-        Retirements::new(self.clone())
+        Retirements::new(self.failover.clone())
     }
 
     /// One member's view of the cluster. See [`each_endpoint`](Self::each_endpoint) to ask all.
     pub async fn status(&self) -> Result<Status, Error> {
         let send = |mut stub: Stub, request| async move { stub.get_status(request).await };
-        let (response, _) = self.call(Pace::Prompt, None, v1::GetStatusRequest {}, send).await?;
+        let (response, _) =
+            self.failover.call(Pace::Prompt, None, v1::GetStatusRequest {}, send).await?;
         Ok(Status::from_wire(response))
     }
 
     async fn propose_one(&self, request: v1::ProposeRequest) -> Result<Option<Outcome>, Error> {
         let send = |mut stub: Stub, request| async move { stub.propose(request).await };
-        Ok(outcome(self.call(Pace::Prompt, None, request, send).await?.0))
+        Ok(outcome(self.failover.call(Pace::Prompt, None, request, send).await?.0))
     }
 
     async fn propose_many(
@@ -188,7 +167,7 @@ impl Client {
         let asked = proposals.len();
         let request = v1::ProposeBatchRequest { proposals };
         let send = |mut stub: Stub, request| async move { stub.propose_batch(request).await };
-        let results = self.call(Pace::Prompt, None, request, send).await?.0.results;
+        let results = self.failover.call(Pace::Prompt, None, request, send).await?.0.results;
         if results.len() != asked {
             let answered = results.len();
             return Err(Error::Protocol(format!("{answered} results for {asked} proposals")));
@@ -199,11 +178,10 @@ impl Client {
 
 impl fmt::Debug for Client {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let endpoints: Vec<_> = self.pool.endpoints.iter().map(|it| &it.address).collect();
         formatter
             .debug_struct("Client")
-            .field("endpoints", &endpoints)
-            .field("timeout", &self.timeout)
+            .field("endpoints", &self.failover.pool)
+            .field("timeout", &self.failover.timeout)
             .finish_non_exhaustive()
     }
 }
@@ -223,8 +201,4 @@ fn outcome(response: v1::ProposeResponse) -> Option<Outcome> {
 
 fn decided<T>(decision: Option<T>) -> Result<T, Error> {
     decision.ok_or_else(|| Error::Protocol("the decision is missing".into()))
-}
-
-pub(crate) fn decisions(wire: Vec<v1::Decision>) -> Vec<Decision> {
-    wire.into_iter().map(|it| Decision { instance: it.instance, value: it.value }).collect()
 }

@@ -1,6 +1,7 @@
 //! Runs one call over several endpoints until it has an answer or its time is up.
 
 use std::{
+    fmt,
     pin::pin,
     sync::{
         Arc,
@@ -14,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::{Request, Response};
 
 use crate::{
-    Client, Error,
+    Error,
     backoff::Backoff,
     endpoint::{Endpoint, Stub},
     error::Failure,
@@ -78,6 +79,13 @@ impl Pool {
     }
 }
 
+impl fmt::Debug for Pool {
+    /// Shows the addresses only, since an endpoint holds the token.
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_list().entries(self.endpoints.iter().map(|it| &it.address)).finish()
+    }
+}
+
 /// What a call has been through, to explain it if the time runs out.
 #[derive(Default)]
 struct Progress {
@@ -115,7 +123,15 @@ impl Progress {
     }
 }
 
-impl Client {
+/// The endpoints that a call may go to, and how long and how often it may try them.
+#[derive(Debug, Clone)]
+pub(crate) struct Failover {
+    pub(crate) pool: Arc<Pool>,
+    pub(crate) timeout: Duration,
+    pub(crate) retry: bool,
+}
+
+impl Failover {
     /// Returns the first answer, and the index of the endpoint that gave it.
     ///
     /// No `grpc-timeout` is sent: dropping an attempt resets its stream, which frees the member
@@ -238,12 +254,10 @@ impl Client {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-
     /// Nothing here yields, so the probes that `pick` spawns never run.
     #[tokio::test]
     async fn good_endpoints_share_the_turns_of_a_bad_one() {
-        let pool = Client::new(["127.0.0.1:1"; 3]).unwrap().pool;
+        let pool = crate::Client::new(["127.0.0.1:1"; 3]).unwrap().failover.pool;
         pool.endpoints[1].mark_bad("down".into());
         let mut turns = [0; 3];
         (0..100).for_each(|_| turns[pool.pick(0).unwrap()] += 1);

@@ -43,6 +43,7 @@
 pub mod backoff;
 mod builder;
 mod client;
+mod decision;
 mod endpoint;
 mod error;
 mod failover;
@@ -55,7 +56,8 @@ mod watch;
 
 pub use builder::Builder;
 pub use bytes::Bytes;
-pub use client::{Client, Decision, Outcome};
+pub use client::{Client, Outcome};
+pub use decision::Decision;
 pub use error::{ConfigError, Error};
 pub use listing::{Decisions, Retirements};
 pub use status::{MemberState, MemberStatus, Status};

@@ -2,9 +2,14 @@
 
 use yolmt_proto::v1;
 
-use crate::{Client, Decision, Error, client::decisions, endpoint::Stub, failover::Pace};
+use crate::{
+    Decision, Error,
+    decision::decisions,
+    endpoint::Stub,
+    failover::{Failover, Pace},
+};
 
-/// The pages of [`Client::list`].
+/// The pages of [`Client::list`](crate::Client::list).
 #[derive(Debug)]
 #[must_use]
 pub struct Decisions {
@@ -12,7 +17,7 @@ pub struct Decisions {
     prefix: String,
 }
 
-/// The pages of [`Client::list_retirements`].
+/// The pages of [`Client::list_retirements`](crate::Client::list_retirements).
 #[derive(Debug)]
 #[must_use]
 pub struct Retirements {
@@ -21,15 +26,15 @@ pub struct Retirements {
 
 #[derive(Debug)]
 struct Cursor {
-    client: Client,
+    failover: Failover,
     page_size: u32,
     /// `None` after the last page.
     token: Option<String>,
 }
 
 impl Cursor {
-    fn new(client: Client) -> Self {
-        Self { client, page_size: 0, token: Some(String::new()) }
+    fn new(failover: Failover) -> Self {
+        Self { failover, page_size: 0, token: Some(String::new()) }
     }
 
     fn advance(&mut self, token: String) {
@@ -38,8 +43,8 @@ impl Cursor {
 }
 
 impl Decisions {
-    pub(crate) fn new(client: Client, prefix: String) -> Self {
-        Self { cursor: Cursor::new(client), prefix }
+    pub(crate) fn new(failover: Failover, prefix: String) -> Self {
+        Self { cursor: Cursor::new(failover), prefix }
     }
 
     /// The most decisions on a page: 1,000 by default, up to 10,000. Pages end at about 1 MiB too.
@@ -55,7 +60,7 @@ impl Decisions {
         while let Some(page_token) = self.cursor.token.clone() {
             let (prefix, page_size) = (self.prefix.clone(), self.cursor.page_size);
             let request = v1::ListDecisionsRequest { prefix, page_size, page_token };
-            let (page, _) = self.cursor.client.call(Pace::Prompt, None, request, send).await?;
+            let (page, _) = self.cursor.failover.call(Pace::Prompt, None, request, send).await?;
             self.cursor.advance(page.next_page_token);
             if !page.decisions.is_empty() {
                 return Ok(Some(decisions(page.decisions)));
@@ -66,8 +71,8 @@ impl Decisions {
 }
 
 impl Retirements {
-    pub(crate) fn new(client: Client) -> Self {
-        Self { cursor: Cursor::new(client) }
+    pub(crate) fn new(failover: Failover) -> Self {
+        Self { cursor: Cursor::new(failover) }
     }
 
     /// The most prefixes on a page: 1,000 by default, up to 10,000. Pages end at about 1 MiB too.
@@ -82,7 +87,7 @@ impl Retirements {
         while let Some(page_token) = self.cursor.token.clone() {
             let request =
                 v1::ListRetirementsRequest { page_size: self.cursor.page_size, page_token };
-            let (page, _) = self.cursor.client.call(Pace::Prompt, None, request, send).await?;
+            let (page, _) = self.cursor.failover.call(Pace::Prompt, None, request, send).await?;
             self.cursor.advance(page.next_page_token);
             if !page.prefixes.is_empty() {
                 return Ok(Some(page.prefixes));

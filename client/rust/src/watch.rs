@@ -8,21 +8,21 @@ use tonic::Streaming;
 use yolmt_proto::v1;
 
 use crate::{
-    Client, Decision, Error,
+    Decision, Error,
     backoff::Backoff,
-    client::decisions,
+    decision::decisions,
     endpoint::{PROBE_INTERVAL, Stub},
     error::Failure,
-    failover::{MAX_BACKOFF, Pace, Pool},
+    failover::{Failover, MAX_BACKOFF, Pace, Pool},
 };
 
-/// The decisions under a prefix, from [`Client::watch`].
+/// The decisions under a prefix, from [`Client::watch`](crate::Client::watch).
 ///
 /// When its member fails, hangs or loses its majority, the watch moves to another. It may then
 /// repeat decisions, even all of them, but it never skips one.
 #[must_use]
 pub struct Watch {
-    client: Client,
+    failover: Failover,
     request: v1::WatchDecisionsRequest,
     stream: Option<Streaming<v1::WatchDecisionsResponse>>,
     /// The endpoint of the stream, or the one to try first for the next.
@@ -36,23 +36,29 @@ pub struct Watch {
 pub struct WatchBatch {
     /// May be empty, when only the other fields have moved.
     pub decisions: Vec<Decision>,
-    /// For [`Client::resume_watch`], to go on after this batch.
+    /// For [`Client::resume_watch`](crate::Client::resume_watch), to go on after this batch.
     pub resume_token: Bytes,
     /// Whether the member has sent all that it held when the watch came to it.
     pub caught_up: bool,
 }
 
 impl Watch {
-    pub(crate) fn new(client: Client, prefix: String, resume_token: Bytes) -> Self {
+    pub(crate) fn new(failover: Failover, prefix: String, resume_token: Bytes) -> Self {
         let request = v1::WatchDecisionsRequest { prefix, resume_token };
-        Self { client, request, stream: None, endpoint: None, backoff: Backoff::up_to(MAX_BACKOFF) }
+        Self {
+            failover,
+            request,
+            stream: None,
+            endpoint: None,
+            backoff: Backoff::up_to(MAX_BACKOFF),
+        }
     }
 
     /// Waits for the next batch, however long that takes. The client's time-out only limits each
     /// search for a member. After an error or a cancellation, the next call goes on with nothing
     /// lost. Fails with [`Error::Retired`] once the whole prefix is retired.
     pub async fn next(&mut self) -> Result<WatchBatch, Error> {
-        let pool = &*self.client.pool;
+        let pool = &*self.failover.pool;
         loop {
             let (Some(stream), Some(index)) = (&mut self.stream, self.endpoint) else {
                 // The member that issued the token goes on from it without repeats.
@@ -60,7 +66,7 @@ impl Watch {
                 let send =
                     |mut stub: Stub, request| async move { stub.watch_decisions(request).await };
                 let (stream, index) =
-                    self.client.call(Pace::Prompt, first, self.request.clone(), send).await?;
+                    self.failover.call(Pace::Prompt, first, self.request.clone(), send).await?;
                 (self.stream, self.endpoint) = (Some(stream), Some(index));
                 continue;
             };
@@ -79,7 +85,7 @@ impl Watch {
                     Ok(None) => Failure::Unavailable("it ended the watch".into()),
                     Err(status) => status.into(),
                 },
-                better = replacement(pool, index), if self.client.retry => {
+                better = replacement(pool, index), if self.failover.retry => {
                     (self.stream, self.endpoint) = (None, Some(better));
                     continue;
                 }
@@ -97,7 +103,7 @@ impl Watch {
                     Error::Unavailable(cause)
                 }
             };
-            if !self.client.retry {
+            if !self.failover.retry {
                 return Err(error);
             }
             sleep(self.backoff.next_pause()).await;

@@ -9,16 +9,7 @@ use std::{
 use tracing::{Level, subscriber::SetGlobalDefaultError};
 use tracing_subscriber::{Layer, filter::Targets, fmt, layer::SubscriberExt};
 
-use super::stderr;
-
-/// How a log line is written.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum LogFormat {
-    /// For people.
-    Text,
-    /// One object a line.
-    Json,
-}
+use super::{LogFormat, stderr};
 
 /// Sends the process's logs to standard error, through its queue if that is started.
 pub fn init_logging(format: LogFormat, level: Level) -> Result<(), SetGlobalDefaultError> {

@@ -6,6 +6,7 @@ mod config;
 mod dialer;
 mod discovery;
 mod listener;
+mod log_format;
 mod logging;
 mod monitor;
 mod options;
@@ -24,8 +25,9 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+pub use log_format::LogFormat;
+pub use logging::init_logging;
 pub(crate) use logging::log_panics;
-pub use logging::{LogFormat, init_logging};
 pub use options::Options;
 
 use crate::{

@@ -14,7 +14,10 @@ use rocksdb::{Direction, IteratorMode, WriteBatch};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 use yolmt_core::{Fact, LogEntry, Name, codec};
 
-use super::{Database, LOG, NAMES, StorageError, encoded, filter::Filter, options, run::Run};
+use super::{
+    Database, LOG, NAMES, StorageError, encoded, filter::Filter, location::Location, options,
+    run::Run,
+};
 
 /// The position up to which `names` is complete.
 pub(super) const INDEXED_KEY: &[u8] = b"indexed";
@@ -36,27 +39,6 @@ const BUILD_STEP_NAMES: usize = 16_384;
 
 /// The filter is built anew after this many insertions, to rid it of retired names.
 const REBUILD_AFTER_NAMES: usize = 8 << 20;
-
-/// Where a decision is: its position, and how far on its chunk's key lies.
-#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
-pub(super) struct Location {
-    pub position: u64,
-    to_chunk: u64,
-}
-
-impl Location {
-    pub fn new(position: u64, chunk_key: u64) -> Self {
-        Self { position, to_chunk: chunk_key.wrapping_sub(position) }
-    }
-
-    pub fn decode(bytes: &[u8]) -> Result<Self, StorageError> {
-        codec::decode(bytes).map_err(|error| StorageError::corrupt("index entry", error))
-    }
-
-    pub fn chunk_key(self) -> [u8; 8] {
-        self.position.wrapping_add(self.to_chunk).to_be_bytes()
-    }
-}
 
 /// A stored name is in `growing`, in `writing` or in `names`.
 #[derive(Default)]

@@ -18,6 +18,7 @@ mod files;
 mod filter;
 mod index;
 mod journal;
+mod location;
 mod options;
 mod reader;
 mod recovery;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use yolmt_core::{Archive, ArchiveError, Fact, Lineage, LogEntry, LogPage, Name};
 
 use super::{
-    Database, FORMAT_KEY, LOG, NAMES, StorageError, TornTails, index::Location, name_from_key,
+    Database, FORMAT_KEY, LOG, NAMES, StorageError, TornTails, location::Location, name_from_key,
     options, scratch_directory,
 };
 

@@ -2,7 +2,7 @@
 
 use hashbrown::HashTable;
 
-use super::index::Location;
+use super::location::Location;
 
 /// What a name takes beyond its bytes, with its share of the table and of [`Run::sorted`].
 const NAME_OVERHEAD_BYTES: usize = 56;

@@ -8,8 +8,8 @@ use rocksdb::{BottommostLevelCompaction, CompactOptions, WriteBatch};
 use yolmt_core::{Fact, LogEntry, Name, codec};
 
 use super::{
-    Database, FAMILIES, LOG, NAMES, OPEN, RETIRED, SWEPT, StorageError, UNSWEPT, index::Location,
-    name_from_key, options,
+    Database, FAMILIES, LOG, NAMES, OPEN, RETIRED, SWEPT, StorageError, UNSWEPT,
+    location::Location, name_from_key, options,
 };
 
 /// The most names that one piece deletes.
