@@ -83,11 +83,11 @@ for index in 0 1; do
     code=0
     wait "${racers[index]}" || code=$?
     case $code in
-    0) winners+=("${workers[index]}") verdict=won ;;
-    3) verdict=lost ;;
+    0) winners+=("${workers[index]}") outcome=won ;;
+    3) outcome=lost ;;
     *) fail "${workers[index]} failed with exit code $code" ;;
     esac
-    echo "${workers[index]} $verdict: the decision is $(<"$directory/answer-$index")"
+    echo "${workers[index]} $outcome: the decision is $(<"$directory/answer-$index")"
 done
 ((${#winners[@]} == 1)) || fail "${#winners[@]} workers won"
 for index in 0 1; do

@@ -35,9 +35,9 @@ impl Gate {
         self.take(1, 0)
     }
 
-    /// Takes `amount`, if that leaves at least `spare`.
-    pub fn take(self: &Arc<Self>, amount: usize, spare: usize) -> Option<Permit> {
-        let fits = |used: usize| (used + amount + spare <= self.limit).then_some(used + amount);
+    /// Takes `amount`, if that leaves at least `headroom`.
+    pub fn take(self: &Arc<Self>, amount: usize, headroom: usize) -> Option<Permit> {
+        let fits = |used: usize| (used + amount + headroom <= self.limit).then_some(used + amount);
         self.used.fetch_update(Relaxed, Relaxed, fits).ok()?;
         Some(Permit { gate: self.clone(), amount })
     }

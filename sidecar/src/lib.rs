@@ -3,6 +3,7 @@
 pub mod access;
 pub mod api;
 pub mod cli;
+mod deprecated;
 pub mod engine;
 pub mod gate;
 mod log_throttle;

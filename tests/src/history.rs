@@ -17,7 +17,7 @@ pub struct History {
 
 /// A call that has begun. One that fails is dropped: it may take effect at any later time.
 #[derive(Debug)]
-pub struct Call<'a> {
+pub struct Operation<'a> {
     history: &'a History,
     name: String,
     /// The position of its `Began` among the name's events.
@@ -32,11 +32,11 @@ enum Event {
 
 impl History {
     /// Call this before sending a Propose (with its value), an Await or a Get.
-    pub fn begin(&self, member: u32, name: &str, proposal: Option<Bytes>) -> Call<'_> {
+    pub fn begin(&self, member: u32, name: &str, proposal: Option<Bytes>) -> Operation<'_> {
         let mut all = lock(&self.events);
         let events = all.entry(name.into()).or_default();
         events.push(Event::Began { member, proposal });
-        Call { history: self, name: name.into(), began: events.len() - 1 }
+        Operation { history: self, name: name.into(), began: events.len() - 1 }
     }
 
     /// Every name that was called, in byte order.
@@ -69,7 +69,7 @@ impl History {
     }
 }
 
-impl Call<'_> {
+impl Operation<'_> {
     /// Call this after the answer came: the decision, or `None` for a Get's "undecided".
     pub fn returned(self, decision: Option<Bytes>) {
         let mut all = lock(&self.history.events);
@@ -117,7 +117,7 @@ mod tests {
 
     type Value = Option<&'static str>;
 
-    fn begin(history: &History, proposal: Value) -> Call<'_> {
+    fn begin(history: &History, proposal: Value) -> Operation<'_> {
         history.begin(1, "name", proposal.map(Bytes::from))
     }
 

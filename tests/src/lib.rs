@@ -40,7 +40,7 @@ pub use calls::{Stub, assert_no_answer, channel, is_unavailable, proposal, stub,
 pub use cli::{Cli, Output};
 pub use cluster::{Builder, Cluster};
 pub use files::{copy_directory, files_named, files_under};
-pub use history::{Call, History};
+pub use history::{History, Operation};
 pub use member::Member;
 pub use metrics::{Metrics, http_get};
 pub use name_service::NameService;
@@ -50,7 +50,7 @@ pub use process::{Process, binary, yolmt};
 pub use raw::RawConnection;
 pub use shim::Shim;
 pub use wait::{PATIENCE, Probe, eventually, eventually_within, in_time};
-pub use workload::{Mark, Workload};
+pub use workload::{Checkpoint, Workload};
 
 /// Asserts that a message contains each of `parts`.
 #[track_caller]

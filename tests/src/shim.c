@@ -27,7 +27,7 @@ struct knobs {
 static struct knobs before_start;
 static struct knobs *knobs = &before_start;
 static const char *control, *data_dir;
-static int ledger = -1;
+static int sync_log = -1;
 
 /* The function that ours hides. Other libraries may call us before `start` has run. */
 #define REAL(name)                                                                                 \
@@ -49,8 +49,8 @@ __attribute__((constructor)) static void start(void) {
     if (!control || !data_dir) abort();
     int file = open_control("knobs", O_RDWR);
     void *shared = mmap(NULL, sizeof *knobs, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
-    ledger = open_control("synced", O_WRONLY | O_CREAT | O_APPEND);
-    if (shared == MAP_FAILED || ledger < 0) abort();
+    sync_log = open_control("synced", O_WRONLY | O_CREAT | O_APPEND);
+    if (shared == MAP_FAILED || sync_log < 0) abort();
     close(file);
     knobs = shared;
 }
@@ -69,7 +69,7 @@ static int fail(int cause) {
     return -1;
 }
 
-/* Every sync that returns is noted in the ledger with the length that it made durable. */
+/* Every sync that returns is noted in the sync log with the length that it made durable. */
 static int sync_with(int (*real)(int), int file) {
     char path[PATH_MAX];
     struct stat before;
@@ -81,7 +81,7 @@ static int sync_with(int (*real)(int), int file) {
     }
     if (knobs->fail_syncs) return fail(EIO);
     if (real(file) != 0) return -1;
-    dprintf(ledger, "%lld %s\n", (long long)before.st_size, path);
+    dprintf(sync_log, "%lld %s\n", (long long)before.st_size, path);
     return 0;
 }
 

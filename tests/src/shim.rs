@@ -163,8 +163,9 @@ impl<'a> Shim<'a> {
     /// Kills the member, and sums what `lose` makes of each file that has unsynced bytes.
     fn lose_unsynced(&self, mut lose: impl FnMut(&File, Range<u64>) -> u64) -> u64 {
         self.member.kill();
-        let ledger = fs::read_to_string(self.control.join("synced")).expect("the shim's ledger");
-        let synced: HashMap<&Path, u64> = ledger
+        let sync_log =
+            fs::read_to_string(self.control.join("synced")).expect("the shim's sync log");
+        let synced: HashMap<&Path, u64> = sync_log
             .lines()
             .filter_map(|line| line.split_once(' '))
             .map(|(length, path)| (Path::new(path), length.parse().expect("a length")))

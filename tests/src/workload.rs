@@ -51,7 +51,7 @@ enum Method {
 
 /// A moment in a [`Workload`]: names from it on had not been used before.
 #[derive(Debug)]
-pub struct Mark(String);
+pub struct Checkpoint(String);
 
 impl<'a> Workload<'a> {
     /// Starts the clients. A cluster can take only one workload.
@@ -68,22 +68,22 @@ impl<'a> Workload<'a> {
     }
 
     /// Marks the present.
-    pub fn mark(&self) -> Mark {
-        Mark(name_of(self.clients.next_race.load(Ordering::SeqCst)))
+    pub fn checkpoint(&self) -> Checkpoint {
+        Checkpoint(name_of(self.clients.next_race.load(Ordering::SeqCst)))
     }
 
-    /// How many proposals for names first used after `mark` a member has answered.
-    pub fn answers_since(&self, mark: &Mark, member: u32) -> usize {
-        self.clients.history.answered_proposals(member, &mark.0)
+    /// How many proposals for names first used after `checkpoint` a member has answered.
+    pub fn answers_since(&self, checkpoint: &Checkpoint, member: u32) -> usize {
+        self.clients.history.answered_proposals(member, &checkpoint.0)
     }
 
     /// Waits until each of these members has answered proposals for names not used until now.
     pub async fn progress(&self, members: &[u32]) {
-        let mark = self.mark();
+        let checkpoint = self.checkpoint();
         for &id in members {
             eventually(&format!("member {id} to answer new proposals"), async || {
                 self.cluster.member(id).assert_running();
-                self.answers_since(&mark, id) >= ANSWERS
+                self.answers_since(&checkpoint, id) >= ANSWERS
             })
             .await;
         }

@@ -293,19 +293,19 @@ async fn both_versions_of_reflection_describe_the_service() {
         ($version:ident) => {{
             use tonic_reflection::pb::$version::{
                 ServerReflectionRequest, server_reflection_client::ServerReflectionClient,
-                server_reflection_request::MessageRequest as Question,
+                server_reflection_request::MessageRequest,
                 server_reflection_response::MessageResponse as Answer,
             };
-            let questions = [
-                Question::ListServices(String::new()),
-                Question::FileContainingSymbol("yolmt.v1.ConsensusService.Propose".into()),
+            let requests = [
+                MessageRequest::ListServices(String::new()),
+                MessageRequest::FileContainingSymbol("yolmt.v1.ConsensusService.Propose".into()),
             ]
-            .map(|question| ServerReflectionRequest {
-                message_request: Some(question),
+            .map(|request| ServerReflectionRequest {
+                message_request: Some(request),
                 host: String::new(),
             });
             let mut client = ServerReflectionClient::new(cluster.member(1).channel());
-            let answers = client.server_reflection_info(tokio_stream::iter(questions)).await;
+            let answers = client.server_reflection_info(tokio_stream::iter(requests)).await;
             let mut answers = answers.unwrap().into_inner();
             let mut next = async || answers.message().await.unwrap().unwrap().message_response;
 

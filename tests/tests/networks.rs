@@ -28,11 +28,15 @@ async fn only_the_majority_decides(algorithm: &str, pacing: &str) {
     for (minority, majority) in [([1, 2], [3, 4, 5]), ([3, 5], [1, 2, 4])] {
         workload.progress(&[1, 2, 3, 4, 5]).await;
         network.partition(&minority, &majority);
-        let mark = workload.mark();
+        let checkpoint = workload.checkpoint();
         workload.progress(&majority).await;
         for id in minority {
             cluster.member(id).wait_metric("yolmt_ready", |ready| ready == 0.0).await;
-            assert_eq!(workload.answers_since(&mark, id), 0, "member {id} is in the minority");
+            assert_eq!(
+                workload.answers_since(&checkpoint, id),
+                0,
+                "member {id} is in the minority"
+            );
         }
         network.heal();
     }
@@ -63,7 +67,7 @@ async fn one_way_cuts() {
     let cases: [(&[_], &[_]); 3] =
         [(&[(1, 2), (1, 3)], &[2, 3]), (&[(2, 1), (3, 1)], &[2, 3]), (&[(1, 2)], &[1, 2, 3])];
     for (case, (cuts, served)) in cases.into_iter().enumerate() {
-        // A firewall spares the replies on connections that the other side opened.
+        // A firewall lets through replies on connections that the other side opened.
         for (kind, cut) in [Network::cut_one_way, Network::firewall].into_iter().enumerate() {
             workload.progress(&[1, 2, 3]).await;
             cuts.iter().for_each(|&(from, to)| cut(&network, from, to));
@@ -231,14 +235,14 @@ async fn idle_members_stop_polling_and_tick_less_but_still_notice_a_frozen_peer(
         let metrics = cluster.member(1).metrics().await;
         [sent, "process_cpu_seconds_total"].map(|series| metrics.get(series).unwrap())
     };
-    eventually("member 1 to rest for 3 seconds", async || {
+    eventually("member 1 to be quiescent for 3 seconds", async || {
         let before = counters().await;
         tokio::time::sleep(Duration::from_secs(3)).await;
         let after = counters().await;
         // It is 300 tick intervals, and the CPU time comes in whole seconds.
         let [frames, seconds] = [0, 1].map(|index| after[index] - before[index]);
-        let rests = (50.0..=150.0).contains(&frames) && seconds <= 1.0;
-        if rests { Ok(()) } else { Err(format!("{frames} frames and {seconds} s of CPU")) }
+        let is_quiescent = (50.0..=150.0).contains(&frames) && seconds <= 1.0;
+        if is_quiescent { Ok(()) } else { Err(format!("{frames} frames and {seconds} s of CPU")) }
     })
     .await;
     cluster.member(3).pause();

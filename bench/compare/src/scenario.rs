@@ -34,7 +34,7 @@ pub enum Scenario {
     Remote,
     /// Syncs in a row for one decision (needs strace)
     Syncs,
-    /// CPU and disk writes at rest
+    /// CPU and disk writes while idle
     Idle,
     /// The cost of a tick with 100,000 open instances and no majority
     Backlog,

@@ -108,7 +108,7 @@ mod tests {
     }
 
     #[test]
-    fn a_failed_trial_gives_no_ratio_and_no_verdict() {
+    fn a_failed_trial_gives_no_ratio_and_meets_no_goal() {
         let outcome = outcome(&[(Some(10.0), None), (None, Some(1.0)), (Some(20.0), None)]);
         assert_eq!((outcome.value, outcome.ratio, outcome.goal_met), (Some(15.0), None, None));
     }

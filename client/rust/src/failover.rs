@@ -40,20 +40,20 @@ pub(crate) enum Pace {
 
 pub(crate) struct Pool {
     pub(crate) endpoints: Vec<Arc<Endpoint>>,
-    turn: AtomicUsize,
+    next: AtomicUsize,
 }
 
 impl Pool {
     pub(crate) fn new(endpoints: Vec<Arc<Endpoint>>) -> Self {
         // A random start spreads the calls of short-lived clients too.
-        let turn = AtomicUsize::new(fastrand::usize(..endpoints.len()));
-        Self { endpoints, turn }
+        let next = AtomicUsize::new(fastrand::usize(..endpoints.len()));
+        Self { endpoints, next }
     }
 
     /// The next good endpoint outside `skip`, or else a bad one.
     fn pick(&self, skip: Set) -> Option<usize> {
         let count = self.endpoints.len();
-        let start = self.turn.fetch_add(1, Relaxed) % count;
+        let start = self.next.fetch_add(1, Relaxed) % count;
         let mut bad = None;
         for offset in 0..count {
             let index = (start + offset) % count;
@@ -61,9 +61,9 @@ impl Pool {
                 continue;
             }
             if self.endpoints[index].is_good() {
-                // Else the endpoint after a bad one would get that one's turns as well as its own.
+                // Else the endpoint after a bad one would get that one's calls as well as its own.
                 if offset > 0 {
-                    self.turn.fetch_add(offset, Relaxed);
+                    self.next.fetch_add(offset, Relaxed);
                 }
                 return Some(index);
             }
@@ -256,12 +256,12 @@ impl Failover {
 mod tests {
     /// Nothing here yields, so the probes that `pick` spawns never run.
     #[tokio::test]
-    async fn good_endpoints_share_the_turns_of_a_bad_one() {
+    async fn good_endpoints_share_the_calls_of_a_bad_one() {
         let pool = crate::Client::new(["127.0.0.1:1"; 3]).unwrap().failover.pool;
         pool.endpoints[1].mark_bad("down".into());
-        let mut turns = [0; 3];
-        (0..100).for_each(|_| turns[pool.pick(0).unwrap()] += 1);
-        assert_eq!(turns, [50, 0, 50]);
+        let mut picks = [0; 3];
+        (0..100).for_each(|_| picks[pool.pick(0).unwrap()] += 1);
+        assert_eq!(picks, [50, 0, 50]);
         assert_eq!(pool.pick(0b101), Some(1));
         assert_eq!(pool.pick(0b111), None);
     }

@@ -73,8 +73,8 @@ impl Account {
     /// Takes room for a message, before any is allocated.
     pub(super) fn charge(self: &Arc<Self>, size_bytes: usize) -> Result<Charge, Status> {
         let limit = self.budget.bytes.limit();
-        let spare = if size_bytes <= SMALL_BYTES { 0 } else { limit / 8 };
-        let Some(bytes) = self.budget.bytes.take(size_bytes, spare) else {
+        let headroom = if size_bytes <= SMALL_BYTES { 0 } else { limit / 8 };
+        let Some(bytes) = self.budget.bytes.take(size_bytes, headroom) else {
             self.budget.shortage.notify_waiters();
             return Err(Status::resource_exhausted(format!(
                 "requests and unsent responses would pass this member's limit of {limit} bytes \

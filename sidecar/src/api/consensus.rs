@@ -18,8 +18,8 @@ use yolmt_proto::v1::{
 };
 
 use super::{
-    Account, Call, Method, Reply,
-    archive::Archive,
+    Account, Call, EncodedResponse, Method,
+    paged_reader::PagedReader,
     status,
     watch::Watch,
     wire::{self, decode},
@@ -34,7 +34,7 @@ pub struct Consensus(Arc<Handlers>);
 
 struct Handlers {
     engine: Engine,
-    archive: Archive,
+    pages: PagedReader,
     stopping: CancellationToken,
 }
 
@@ -48,14 +48,14 @@ struct BatchOutline {
 
 impl Consensus {
     pub(super) fn new(engine: Engine, stopping: CancellationToken) -> Self {
-        Self(Arc::new(Handlers { archive: Archive::new(engine.clone()), engine, stopping }))
+        Self(Arc::new(Handlers { pages: PagedReader::new(engine.clone()), engine, stopping }))
     }
 }
 
 impl tower::Service<Call> for Consensus {
-    type Response = Reply;
+    type Response = EncodedResponse;
     type Error = Status;
-    type Future = BoxFuture<'static, Result<Reply, Status>>;
+    type Future = BoxFuture<'static, Result<EncodedResponse, Status>>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Status>> {
         Poll::Ready(Ok(()))
@@ -76,7 +76,7 @@ impl Handlers {
         method: Method,
         message: Bytes,
         account: &Arc<Account>,
-    ) -> Result<Reply, Status> {
+    ) -> Result<EncodedResponse, Status> {
         let encoded = match method {
             Method::Propose => wire::encode(&self.propose(decode(message)?).await?, account, ()),
             Method::ProposeBatch => wire::encode(&self.propose_batch(message).await?, account, ()),
@@ -99,19 +99,19 @@ impl Handlers {
             }
             // The rare calls are boxed, so that their large futures do not weigh on every call.
             Method::ListDecisions => {
-                Box::pin(self.archive.list_decisions(decode(message)?, account)).await
+                Box::pin(self.pages.list_decisions(decode(message)?, account)).await
             }
             Method::ListRetirements => {
-                Box::pin(self.archive.list_retirements(decode(message)?, account)).await
+                Box::pin(self.pages.list_retirements(decode(message)?, account)).await
             }
             Method::WatchDecisions => {
                 let request = decode(message)?;
-                Box::pin(self.archive.settle()).await?;
-                let watch = Watch::new(request, self.archive.clone(), account.clone())?;
-                return Ok(watch.into_reply(self.stopping.clone()));
+                Box::pin(self.pages.settle()).await?;
+                let watch = Watch::new(request, self.pages.clone(), account.clone())?;
+                return Ok(watch.into_response(self.stopping.clone()));
             }
         };
-        encoded.map(Reply::Message)
+        encoded.map(EncodedResponse::Message)
     }
 
     async fn call_one(&self, request: Request) -> Result<Outcome, Status> {

@@ -29,16 +29,17 @@ pub enum Phase {
 }
 
 impl Cursor {
-    /// Where a watch begins, in a directory whose log ends at `head` and whose writes are
-    /// `lineage`.
+    /// Where a watch begins, in a directory whose log ends at `durable_position` and whose
+    /// writes are `write_history`.
     pub fn start(
         token: &[u8],
         prefix: &str,
         directory: Identity,
-        lineage: &Lineage,
-        head: u64,
+        write_history: &Lineage,
+        durable_position: u64,
     ) -> Result<Self, Status> {
-        let fresh = Self { directory, position: head, phase: Phase::Existing { after: None } };
+        let fresh =
+            Self { directory, position: durable_position, phase: Phase::Existing { after: None } };
         if token.is_empty() {
             return Ok(fresh);
         }
@@ -50,11 +51,11 @@ impl Cursor {
                 Status::invalid_argument("resume_token is not from a watch of this prefix")
             })?;
         // Members learn decisions in different orders, so another's position says nothing here.
-        let is_ours = cursor.directory == directory && cursor.position <= head;
+        let is_ours = cursor.directory == directory && cursor.position <= durable_position;
         // A directory that was restored from a copy gives the same positions to other decisions.
-        // The tokens of release 0.1.0 have no mark, so they cannot rule that out.
-        let is_of_this_history =
-            postcard::from_bytes(rest).is_ok_and(|mark| lineage.is_known_to_contain(mark));
+        // The tokens of release 0.1.0 have no write id, so they cannot rule that out.
+        let is_of_this_history = postcard::from_bytes(rest)
+            .is_ok_and(|write_id| write_history.is_known_to_contain(write_id));
         Ok(if is_ours && is_of_this_history { cursor } else { fresh })
     }
 
@@ -84,24 +85,32 @@ mod tests {
         CURSOR.token("a/", Lineage::default().latest()).unwrap()
     }
 
-    fn start(token: &[u8], prefix: &str, directory: Identity, head: u64) -> Result<Cursor, Status> {
-        Cursor::start(token, prefix, directory, &Lineage::default(), head)
+    fn start(
+        token: &[u8],
+        prefix: &str,
+        directory: Identity,
+        durable_position: u64,
+    ) -> Result<Cursor, Status> {
+        Cursor::start(token, prefix, directory, &Lineage::default(), durable_position)
     }
 
     #[test]
     fn a_token_resumes_only_in_the_log_that_issued_it() {
         assert_eq!(start(&token(), "a/", HERE, 9).unwrap(), CURSOR);
-        for (directory, head) in [(Identity([2; 16]), 9), (HERE, 6)] {
-            let fresh = start(&[], "a/", directory, head).unwrap();
-            assert_eq!(start(&token(), "a/", directory, head).unwrap(), fresh);
+        for (directory, durable_position) in [(Identity([2; 16]), 9), (HERE, 6)] {
+            let fresh = start(&[], "a/", directory, durable_position).unwrap();
+            assert_eq!(start(&token(), "a/", directory, durable_position).unwrap(), fresh);
         }
     }
 
     #[test]
     fn a_token_of_an_unknown_write_or_without_one_starts_again() {
         let fresh = start(&[], "a/", HERE, 9).unwrap();
-        for mark in [Mark { epoch: 5, step: 0 }, Mark { epoch: 0, step: 1 }] {
-            assert_eq!(start(&CURSOR.token("a/", mark).unwrap(), "a/", HERE, 9).unwrap(), fresh);
+        for write_id in [Mark { epoch: 5, step: 0 }, Mark { epoch: 0, step: 1 }] {
+            assert_eq!(
+                start(&CURSOR.token("a/", write_id).unwrap(), "a/", HERE, 9).unwrap(),
+                fresh
+            );
         }
         let mut released = postcard::to_stdvec(&CURSOR).unwrap();
         released.extend(checksum(&released, "a/"));
@@ -109,7 +118,7 @@ mod tests {
     }
 
     #[test]
-    fn a_member_that_knows_no_marks_reads_the_token() {
+    fn a_member_that_knows_no_write_ids_reads_the_token() {
         let token = token();
         let (body, sum) = token.split_last_chunk().unwrap();
         assert_eq!(*sum, xxh3_64_with_seed(body, xxh3_64_with_seed(b"a/", 1)).to_be_bytes());

@@ -1,11 +1,11 @@
 //! `ConsensusService`, and the tower layers that every call passes on its way there.
 
-mod archive;
 mod budget;
 mod consensus;
 mod cursor;
 mod layers;
 mod method;
+mod paged_reader;
 mod status;
 mod watch;
 mod wire;
@@ -20,8 +20,10 @@ use tower::{ServiceBuilder, layer::layer_fn};
 
 pub use budget::{Account, Budget};
 pub use method::Method;
-pub use wire::{ReplyBody, respond};
+pub use wire::{ResponseBody, respond};
 
+#[allow(deprecated)]
+pub use crate::deprecated::{Reply, ReplyBody};
 use crate::{
     access::{CertificateNames, Policy},
     engine::Engine,
@@ -71,7 +73,7 @@ pub struct Call {
 }
 
 /// The encoded answer to a call.
-pub enum Reply {
+pub enum EncodedResponse {
     /// The one message of a unary call.
     Message(Bytes),
     /// The messages of a watch.

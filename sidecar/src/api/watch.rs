@@ -15,9 +15,9 @@ use yolmt_core::{Fact, Mark, Rejection};
 use yolmt_proto::v1::{Decision, WatchDecisionsRequest, WatchDecisionsResponse};
 
 use super::{
-    Account, Reply,
-    archive::{Archive, decision, unreadable},
+    Account, EncodedResponse,
     cursor::{Cursor, Phase},
+    paged_reader::{PagedReader, decision, unreadable},
     status::{self, shutting_down},
     wire,
 };
@@ -44,13 +44,13 @@ const SHORTAGE_PAUSE: Duration = Duration::from_millis(250);
 const CUT_OFF: Duration = Duration::from_secs(5);
 
 pub struct Watch {
-    archive: Archive,
+    pages: PagedReader,
     account: Arc<Account>,
     prefix: Arc<str>,
     cursor: Cursor,
-    head: watch::Receiver<u64>,
+    durable_position: watch::Receiver<u64>,
     /// The end of the log when the watch began.
-    first_head: u64,
+    first_position: u64,
     caught_up: bool,
     last_read: Instant,
     last_response: Instant,
@@ -61,22 +61,28 @@ pub struct Watch {
 impl Watch {
     pub fn new(
         request: WatchDecisionsRequest,
-        archive: Archive,
+        pages: PagedReader,
         account: Arc<Account>,
     ) -> Result<Self, Status> {
         status::check_prefix(&request.prefix)?;
-        let reader = archive.engine.archive().map_err(status::of)?;
-        let head = archive.engine.log_head();
-        let first_head = *head.borrow();
-        let (directory, lineage) = (archive.engine.identity(), reader.lineage());
+        let reader = pages.engine.reader().map_err(status::of)?;
+        let durable_position = pages.engine.durable_position();
+        let first_position = *durable_position.borrow();
+        let (directory, write_history) = (pages.engine.identity(), reader.write_history());
         let WatchDecisionsRequest { prefix, resume_token } = request;
         Ok(Self {
-            cursor: Cursor::start(&resume_token, &prefix, directory, &lineage, first_head)?,
+            cursor: Cursor::start(
+                &resume_token,
+                &prefix,
+                directory,
+                &write_history,
+                first_position,
+            )?,
             prefix: prefix.into(),
-            archive,
+            pages,
             account,
-            head,
-            first_head,
+            durable_position,
+            first_position,
             caught_up: false,
             last_read: Instant::now(),
             last_response: Instant::now(),
@@ -84,13 +90,13 @@ impl Watch {
         })
     }
 
-    pub fn into_reply(self, stopping: CancellationToken) -> Reply {
+    pub fn into_response(self, stopping: CancellationToken) -> EncodedResponse {
         let responses = stream::try_unfold((self, stopping), |(mut watch, stopping)| async {
             let response = stopping.run_until_cancelled(watch.next()).await;
             let response = response.unwrap_or_else(|| Err(shutting_down()))?;
             Ok(Some((response, (watch, stopping))))
         });
-        Reply::Stream(responses.boxed())
+        EncodedResponse::Stream(responses.boxed())
     }
 
     async fn next(&mut self) -> Result<Bytes, Status> {
@@ -98,14 +104,15 @@ impl Watch {
             let _closed = unsent.await;
         }
         loop {
-            if self.caught_up && self.cursor.position >= *self.head.borrow() {
+            if self.caught_up && self.cursor.position >= *self.durable_position.borrow() {
                 self.log_grown().await?;
                 if self.last_read.elapsed() < FOLLOW_INTERVAL {
                     sleep_until(self.last_read + FOLLOW_INTERVAL).await;
                 }
             }
             let (cursor, written, decisions) = self.read().await?;
-            let caught_up = cursor.phase == Phase::Following && cursor.position >= self.first_head;
+            let caught_up =
+                cursor.phase == Phase::Following && cursor.position >= self.first_position;
             if decisions.is_empty()
                 && caught_up == self.caught_up
                 && self.last_response.elapsed() < PROGRESS_INTERVAL
@@ -130,7 +137,7 @@ impl Watch {
     }
 
     async fn log_grown(&mut self) -> Result<(), Status> {
-        let mut readiness = self.archive.engine.readiness();
+        let mut readiness = self.pages.engine.readiness();
         let cut_off = async {
             loop {
                 readiness.wait_for(Result::is_err).await.ok()?;
@@ -144,7 +151,7 @@ impl Watch {
         let position = self.cursor.position;
         tokio::select! {
             biased;
-            grown = self.head.wait_for(|head| *head > position) => {
+            grown = self.durable_position.wait_for(|durable| *durable > position) => {
                 grown.map(drop).map_err(|_| shutting_down())
             }
             status = cut_off => Err(status.unwrap_or_else(shutting_down)),
@@ -155,17 +162,18 @@ impl Watch {
     async fn read(&mut self) -> Result<(Cursor, Mark, Vec<Decision>), Status> {
         self.last_read = Instant::now();
         let (mut cursor, prefix) = (self.cursor.clone(), self.prefix.clone());
-        let (engine, head) = (self.archive.engine.clone(), self.head.clone());
-        self.archive
+        let (engine, durable_position) = (self.pages.engine.clone(), self.durable_position.clone());
+        self.pages
             .read(move |reader| {
-                // The head comes first: a retirement that the check below misses lies beyond
-                // it, and so wakes the watch again.
-                let head = *head.borrow();
+                // The position comes first: a retirement that the check below misses lies
+                // beyond it, and so wakes the watch again.
+                let durable_position = *durable_position.borrow();
                 if let Some(retired) = engine.retired_prefix_of(&prefix) {
                     return Err(status::of(CallError::Rejected(Rejection::Retired(retired))));
                 }
-                let decisions = advance(reader, &prefix, &mut cursor, head).map_err(unreadable)?;
-                Ok((cursor, reader.lineage().latest(), decisions))
+                let decisions =
+                    advance(reader, &prefix, &mut cursor, durable_position).map_err(unreadable)?;
+                Ok((cursor, reader.write_history().latest(), decisions))
             })
             .await
     }
@@ -176,7 +184,7 @@ fn advance(
     reader: &Reader,
     prefix: &str,
     cursor: &mut Cursor,
-    head: u64,
+    durable_position: u64,
 ) -> Result<Vec<Decision>, StorageError> {
     match &cursor.phase {
         Phase::Existing { after } => {
@@ -188,9 +196,9 @@ fn advance(
             let old = page.items.into_iter().filter(|stored| stored.position <= cursor.position);
             Ok(old.map(|stored| decision(&stored.name, stored.value)).collect())
         }
-        Phase::Following if cursor.position >= head => Ok(Vec::new()),
+        Phase::Following if cursor.position >= durable_position => Ok(Vec::new()),
         Phase::Following => {
-            let page = reader.log(cursor.position, head, PAGE_BYTES)?;
+            let page = reader.log(cursor.position, durable_position, PAGE_BYTES)?;
             cursor.position = page.through;
             let matching = page.entries.into_iter().filter_map(|entry| match entry.fact {
                 Fact::Decision { name, value } if name.starts_with(prefix) => {

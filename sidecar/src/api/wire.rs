@@ -19,7 +19,7 @@ use http_body_util::BodyExt;
 use prost::Message;
 use tonic::Status;
 
-use super::{Account, Reply};
+use super::{Account, EncodedResponse};
 use crate::gate::Permit;
 
 /// The longest request or response, which is what gRPC libraries accept by default.
@@ -129,10 +129,10 @@ fn check_length(what: &str, length: usize) -> Result<(), Status> {
 }
 
 /// The HTTP response that carries the result of a call.
-pub fn respond(result: Result<Reply, Status>) -> Response<ReplyBody> {
+pub fn respond(result: Result<EncodedResponse, Status>) -> Response<ResponseBody> {
     match result {
-        Ok(reply) => {
-            let mut response = Response::new(ReplyBody(Rest::Reply(reply)));
+        Ok(messages) => {
+            let mut response = Response::new(ResponseBody(Remaining::Messages(messages)));
             let grpc = HeaderValue::from_static("application/grpc");
             response.headers_mut().insert(CONTENT_TYPE, grpc);
             response
@@ -141,19 +141,19 @@ pub fn respond(result: Result<Reply, Status>) -> Response<ReplyBody> {
     }
 }
 
-/// The messages of a [`Reply`], then its status.
+/// The messages of an [`EncodedResponse`], then its status.
 #[derive(Default)]
-pub struct ReplyBody(Rest);
+pub struct ResponseBody(Remaining);
 
 #[derive(Default)]
-enum Rest {
-    Reply(Reply),
+enum Remaining {
+    Messages(EncodedResponse),
     Trailers,
     #[default]
     Nothing,
 }
 
-impl Body for ReplyBody {
+impl Body for ResponseBody {
     type Data = Bytes;
     type Error = Status;
 
@@ -163,20 +163,22 @@ impl Body for ReplyBody {
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
         let mut trailers = HeaderMap::new();
         let failure = match &mut self.0 {
-            Rest::Reply(Reply::Message(message)) => {
+            Remaining::Messages(EncodedResponse::Message(message)) => {
                 let message = mem::take(message);
-                self.0 = Rest::Trailers;
+                self.0 = Remaining::Trailers;
                 return Poll::Ready(Some(Ok(Frame::data(message))));
             }
-            Rest::Reply(Reply::Stream(stream)) => match ready!(stream.poll_next_unpin(context)) {
-                Some(Ok(message)) => return Poll::Ready(Some(Ok(Frame::data(message)))),
-                Some(Err(status)) => Some(status),
-                None => None,
-            },
-            Rest::Trailers => None,
-            Rest::Nothing => return Poll::Ready(None),
+            Remaining::Messages(EncodedResponse::Stream(stream)) => {
+                match ready!(stream.poll_next_unpin(context)) {
+                    Some(Ok(message)) => return Poll::Ready(Some(Ok(Frame::data(message)))),
+                    Some(Err(status)) => Some(status),
+                    None => None,
+                }
+            }
+            Remaining::Trailers => None,
+            Remaining::Nothing => return Poll::Ready(None),
         };
-        self.0 = Rest::Nothing;
+        self.0 = Remaining::Nothing;
         match failure {
             Some(status) => status.add_header(&mut trailers)?,
             None => drop(trailers.insert(GRPC_STATUS, HeaderValue::from_static("0"))),
@@ -185,7 +187,7 @@ impl Body for ReplyBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        matches!(self.0, Rest::Nothing)
+        matches!(self.0, Remaining::Nothing)
     }
 }
 

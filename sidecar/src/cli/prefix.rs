@@ -133,11 +133,11 @@ pub fn retire(args: RetireArgs) -> anyhow::Result<ExitCode> {
     let client = args.connection.client()?;
     let shown = Escaped(args.prefix.as_bytes());
     if !args.yes {
-        let question = format!(
+        let prompt = format!(
             "This deletes every decision whose name starts with \"{shown}\", and closes those \
              names for ever.\nRetire it? [y/N] "
         );
-        ensure!(confirm(&question)?, "nothing was retired; answer \"y\" or pass --yes");
+        ensure!(confirm(&prompt)?, "nothing was retired; answer \"y\" or pass --yes");
     }
     block_on(async { Ok(client.retire(&args.prefix).await?) })?;
     if args.format.json {
@@ -148,8 +148,8 @@ pub fn retire(args: RetireArgs) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn confirm(question: &str) -> io::Result<bool> {
-    io::stderr().write_all(question.as_bytes())?;
+fn confirm(prompt: &str) -> io::Result<bool> {
+    io::stderr().write_all(prompt.as_bytes())?;
     let mut answer = Vec::new();
     io::stdin().lock().take(1024).read_until(b'\n', &mut answer)?;
     if !io::stdin().is_terminal() || !answer.ends_with(b"\n") {

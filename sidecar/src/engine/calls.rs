@@ -126,9 +126,9 @@ impl Calls {
             if let Ok(Outcome::Decided(value)) = &result {
                 call.value_bytes += value.len();
                 if beginning == Some(id.call) {
-                    let spare =
+                    let headroom =
                         if value.len() > SMALL_VALUE_BYTES { MAX_LOADED_BYTES / 8 } else { 0 };
-                    let Some(permit) = self.loaded_bytes.take(value.len(), spare) else {
+                    let Some(permit) = self.loaded_bytes.take(value.len(), headroom) else {
                         self.end(id.call, Some(CallError::Busy), member);
                         continue;
                     };

@@ -90,7 +90,7 @@ fn scrub(shared: &Shared) -> Result<(), EngineError> {
 pub(super) fn tend(shared: &Shared) -> Result<(), EngineError> {
     while !shared.stopping.is_cancelled() {
         check_quota(shared);
-        if !shared.store.tend_index().map_err(|cause| shared.config.storage_error(cause))? {
+        if !shared.store.maintain_index().map_err(|cause| shared.config.storage_error(cause))? {
             std::thread::sleep(INTERVAL);
         }
     }

@@ -41,7 +41,7 @@ use crate::{
     metrics::Metrics,
     peer::{self, Dialer, Peers},
     remote::RemoteAlgorithm,
-    storage::{Charter, Reader, StorageError, Store},
+    storage::{DirectoryOwner, Reader, StorageError, Store},
 };
 
 /// How long a shutdown waits for the last write and for RocksDB's background work.
@@ -191,13 +191,13 @@ impl Engine {
         dialer: Arc<dyn Dialer>,
         metrics: Arc<Metrics>,
     ) -> Result<Self, EngineError> {
-        let charter = Charter {
+        let owner = DirectoryOwner {
             cluster: config.cluster.clone(),
             member: config.id.0,
             member_count: config.member_count(),
         };
-        let opened =
-            Store::open(&config.data_dir, &charter).and_then(|store| Ok((store.ledger()?, store)));
+        let opened = Store::open(&config.data_dir, &owner)
+            .and_then(|store| Ok((store.hard_state()?, store)));
         let (ledger, store) = opened.map_err(|cause| config.storage_error(cause))?;
         let shared = Arc::new(Shared {
             identity: ledger.identity,
@@ -288,7 +288,7 @@ impl Engine {
     }
 
     /// The stored decisions, once the member has joined.
-    pub fn archive(&self) -> Result<Reader, CallError> {
+    pub fn reader(&self) -> Result<Reader, CallError> {
         self.check_running()?;
         if self.0.joined.load(Relaxed) {
             Ok(self.0.reader.clone())
@@ -298,7 +298,7 @@ impl Engine {
     }
 
     /// The last position of the log on disk.
-    pub fn log_head(&self) -> watch::Receiver<u64> {
+    pub fn durable_position(&self) -> watch::Receiver<u64> {
         self.0.log_head.subscribe()
     }
 
@@ -306,7 +306,7 @@ impl Engine {
     pub async fn settled(&self) {
         let shown = self.0.shown_through.load(Acquire);
         // The sender lives in self, so the wait cannot fail.
-        drop(self.log_head().wait_for(|head| *head >= shown).await);
+        drop(self.durable_position().wait_for(|head| *head >= shown).await);
     }
 
     /// Resolves unless the member is about to copy decisions that it has missed.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use yolmt_core::{Identity, MemberId, codec::PROTOCOL_VERSION};
 use yolmt_proto::peer::Hello;
 
-use super::{capability::Capability, tame};
+use super::{capability::Capability, sanitize};
 use crate::engine::Shared;
 
 /// This member's hello to member `to`, once its algorithm is known.
@@ -37,8 +37,8 @@ pub(super) fn check(ours: &Hello, theirs: &Hello) -> Result<(MemberId, yolmt_cor
         }
         Err(format!(
             "{what}: member {us} has {}, but member {them} has {}",
-            tame(&here),
-            tame(&there)
+            sanitize(&here),
+            sanitize(&there)
         ))
     };
     differ("different peer protocols", |hello| format!("version {}", hello.protocol_version))?;

@@ -52,7 +52,7 @@ impl<T: AsyncRead + Unpin> AsyncRead for SilenceTimeout<T> {
             self.last_read = Instant::now();
             return Poll::Ready(result);
         }
-        // The timer is moved only when it fires, which spares every read the work.
+        // The timer is moved only when it fires, which saves every read the work.
         while self.timer.as_mut().poll(context).is_ready() {
             let deadline = self.last_read + SILENCE_TIMEOUT;
             if deadline <= Instant::now() {

@@ -151,7 +151,7 @@ impl Peers {
 }
 
 /// Makes text from the other end safe and short enough for a log line.
-fn tame(text: &str) -> String {
+fn sanitize(text: &str) -> String {
     let is_plain = |character: char| character == ' ' || character.is_ascii_graphic();
     text.chars()
         .take(400)

@@ -21,7 +21,7 @@ use super::{
     capability::Capability,
     hello,
     liveness::{KEEPALIVE_INTERVAL, NO_PING_TIMEOUT, SilenceTimeout},
-    tame,
+    sanitize,
 };
 use crate::{
     engine::{Event, Shared},
@@ -160,25 +160,25 @@ async fn run_link(
 /// Stops this member if a peer has found that it runs on a copy of a live directory.
 fn stop_if_copy(shared: &Shared, status: &Status) {
     if status.code() == Code::AlreadyExists {
-        shared.fail(shared.config.storage_error(StorageError::Io(tame(status.message()))));
+        shared.fail(shared.config.storage_error(StorageError::Io(sanitize(status.message()))));
     }
 }
 
 fn ended(status: Status) -> Health {
     match (status.code(), status.source()) {
         (Code::FailedPrecondition | Code::PermissionDenied, _) => {
-            Health::Refused(tame(status.message()))
+            Health::Refused(sanitize(status.message()))
         }
         (Code::Unimplemented, _) => {
             Health::Refused("what answers there is not a member's peer port".into())
         }
         (_, Some(source)) => unreachable(source),
-        (_, None) => Health::Unreachable(tame(status.message())),
+        (_, None) => Health::Unreachable(sanitize(status.message())),
     }
 }
 
 fn unreachable(error: &dyn Error) -> Health {
     let root =
         std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error);
-    Health::Unreachable(tame(&root.to_string()))
+    Health::Unreachable(sanitize(&root.to_string()))
 }

@@ -9,8 +9,8 @@ use yolmt_core::algorithm::{Origin, StepFailure, StepInput};
 /// When this many inputs are remembered, all are forgotten. A culprit is then found again.
 const MAX_ENTRIES: usize = 16_384;
 
-/// The longest rest, and so the longest that an instance waits after its algorithm is mended.
-const MAX_REST: Duration = Duration::from_secs(60);
+/// The longest cooldown, and so the longest wait of an instance after its algorithm is mended.
+const MAX_COOLDOWN: Duration = Duration::from_secs(60);
 
 /// Names an input across retries, whose suspects may differ. A collision only delays a step.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -29,20 +29,20 @@ pub enum Treatment {
     Batched,
     Alone,
     /// Not at all for now: it fails as it did last time.
-    Resting(StepFailure),
+    CoolingDown(StepFailure),
 }
 
 #[derive(Default)]
 struct Entry {
     convictions: u32,
-    rest: Option<Rest>,
+    cooldown: Option<Cooldown>,
 }
 
-struct Rest {
+struct Cooldown {
     failure: StepFailure,
     length: Duration,
-    /// Unset until the caller has been told. If the rest ran while the server was restarting, the
-    /// culprit could bring it down again before any other input got through.
+    /// Unset until the caller has been told. If the cooldown ran while the server was restarting,
+    /// the culprit could bring it down again before any other input got through.
     since: Option<Instant>,
 }
 
@@ -56,10 +56,10 @@ impl Quarantine {
         }
         match self.0.get(&Fingerprint::of(input)) {
             None => Treatment::Batched,
-            Some(Entry { rest: Some(rest), .. })
-                if rest.since.is_none_or(|since| since.elapsed() < rest.length) =>
+            Some(Entry { cooldown: Some(cooldown), .. })
+                if cooldown.since.is_none_or(|since| since.elapsed() < cooldown.length) =>
             {
-                Treatment::Resting(rest.failure.clone())
+                Treatment::CoolingDown(cooldown.failure.clone())
             }
             Some(_) => Treatment::Alone,
         }
@@ -70,18 +70,21 @@ impl Quarantine {
         self.entry(input);
     }
 
-    /// `input` hung or ended the server by itself. It rests twice as long each time.
-    pub fn convict(&mut self, input: &StepInput, failure: StepFailure, first_rest: Duration) {
+    /// `input` hung or ended the server by itself. It waits twice as long each time.
+    pub fn convict(&mut self, input: &StepInput, failure: StepFailure, first_cooldown: Duration) {
         let entry = self.entry(input);
-        let length = first_rest.saturating_mul(1 << entry.convictions.min(16)).min(MAX_REST);
-        entry.rest = Some(Rest { failure, length, since: None });
+        let length =
+            first_cooldown.saturating_mul(1 << entry.convictions.min(16)).min(MAX_COOLDOWN);
+        entry.cooldown = Some(Cooldown { failure, length, since: None });
         entry.convictions = entry.convictions.saturating_add(1);
     }
 
     /// The caller has been told that `input` failed.
     pub fn reported(&mut self, input: &StepInput) {
-        if let Some(Entry { rest: Some(rest), .. }) = self.0.get_mut(&Fingerprint::of(input)) {
-            rest.since.get_or_insert_with(Instant::now);
+        if let Some(Entry { cooldown: Some(cooldown), .. }) =
+            self.0.get_mut(&Fingerprint::of(input))
+        {
+            cooldown.since.get_or_insert_with(Instant::now);
         }
     }
 

@@ -9,7 +9,7 @@
 //! | fails or hangs | is gone | an error; when it is back, each input is tried alone |
 //!
 //! Halving would cost a time-out or a restart at each level in the last two cases. Known culprits
-//! travel alone from then on, and those that hang or kill rest between tries.
+//! travel alone from then on, and those that hang or kill wait between tries.
 
 use std::{sync::Arc, time::Duration};
 
@@ -34,8 +34,8 @@ const MAX_BATCH_INPUTS: usize = 1024;
 /// waits may expire before the remaining ones are put off.
 const PATIENCE_SHARES: u32 = 10;
 
-/// How long an input first rests after it ended the server.
-const FIRST_REST: Duration = Duration::from_secs(1);
+/// How long an input first waits after it ended the server.
+const FIRST_COOLDOWN: Duration = Duration::from_secs(1);
 
 /// How much of an algorithm's error text is shown, where it is shown at all.
 const MAX_ERROR_CHARS: usize = 500;
@@ -81,7 +81,7 @@ impl<'a> Stepping<'a> {
         let (mut batches, mut batch, mut bytes) = (Vec::new(), Vec::new(), 0);
         for (index, input) in self.inputs.iter().enumerate() {
             match quarantine.treatment(input) {
-                Treatment::Resting(failure) => self.results[index] = Some(Err(failure)),
+                Treatment::CoolingDown(failure) => self.results[index] = Some(Err(failure)),
                 Treatment::Alone => self.alone.push(index),
                 Treatment::Batched => {
                     bytes += input.size_bytes();
@@ -137,7 +137,7 @@ impl<'a> Stepping<'a> {
     async fn run_alone(&mut self, index: usize) -> Result<bool, RemoteError> {
         let input = &self.inputs[index];
         // An equal input may have been convicted since the plan was made.
-        if let Treatment::Resting(failure) = self.remote.quarantine().treatment(input) {
+        if let Treatment::CoolingDown(failure) = self.remote.quarantine().treatment(input) {
             self.results[index] = Some(Err(failure));
             return Ok(true);
         }
@@ -168,7 +168,7 @@ impl<'a> Stepping<'a> {
                 if let Err(gone) = self.probe().await {
                     if !hung {
                         let died = StepFailure::Failed("its server died on this step".into());
-                        self.remote.quarantine().convict(input, died, FIRST_REST);
+                        self.remote.quarantine().convict(input, died, FIRST_COOLDOWN);
                     }
                     return Err(gone);
                 }

@@ -22,19 +22,19 @@ use super::{
 };
 use crate::{
     access::Secured,
-    api::{self, Api, Budget, Call, Caller, Limits, Method, ReplyBody},
+    api::{self, Api, Budget, Call, Caller, Limits, Method, ResponseBody},
     gate::{Gate, Permit},
     log_throttle::LogThrottle,
 };
 
 /// Connections past the limit that are let in for a moment, so that their calls get a status
 /// and health checks get an answer. Any more are closed unread.
-pub const SPARE_CONNECTIONS: usize = 256;
-const SPARE_LIFETIME: Duration = Duration::from_secs(1);
+pub const OVERFLOW_CONNECTIONS: usize = 256;
+const OVERFLOW_LIFETIME: Duration = Duration::from_secs(1);
 
 /// HTTP/2 allows this many streams more than `--max-streams`. At the HTTP/2 limit a client
 /// would queue its calls, health checks included, where it should be told to back off.
-const SPARE_STREAMS: u32 = 128;
+const OVERFLOW_STREAMS: u32 = 128;
 
 /// Streams that a client may reset before they are accepted, and that may end in an error of
 /// its making. The defaults, 20 and 1,024, close a connection on which many calls are cancelled.
@@ -61,7 +61,7 @@ pub struct Clients {
     http: http2::Builder<TokioExecutor>,
     max_streams: usize,
     connections: Arc<Gate>,
-    spare_connections: Arc<Gate>,
+    overflow_connections: Arc<Gate>,
     budget: Arc<Budget>,
     stopping: CancellationToken,
     refusals: LogThrottle,
@@ -83,7 +83,7 @@ impl Clients {
             .keep_alive_timeout(KEEPALIVE)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-            .max_concurrent_streams(limits.streams as u32 + SPARE_STREAMS)
+            .max_concurrent_streams(limits.streams as u32 + OVERFLOW_STREAMS)
             .max_pending_accept_reset_streams(MAX_RESET_STREAMS)
             .max_local_error_reset_streams(MAX_RESET_STREAMS);
         Arc::new(Self {
@@ -93,7 +93,7 @@ impl Clients {
             http,
             max_streams: limits.streams,
             connections: Gate::new(limits.connections),
-            spare_connections: Gate::new(SPARE_CONNECTIONS),
+            overflow_connections: Gate::new(OVERFLOW_CONNECTIONS),
             budget: Budget::new(limits.buffered_bytes),
             stopping,
             refusals: LogThrottle::default(),
@@ -112,7 +112,7 @@ impl Clients {
                 let limit = self.connections.limit();
                 tracing::warn!(limit, "turning clients away at --max-connections");
             }
-            if let Some(slot) = slot.or_else(|| self.spare_connections.enter()) {
+            if let Some(slot) = slot.or_else(|| self.overflow_connections.enter()) {
                 tasks.spawn(self.clone().connection(socket, from, admitted, slot));
             }
         }
@@ -141,7 +141,7 @@ impl Clients {
         });
         let (clients, discoveries) = (self.clone(), Gate::new(discovery::CALLS_PER_CONNECTION));
         let service = service_fn(move |request| clients.route(request, &caller, &discoveries));
-        let (socket, turn) = Paced::new(socket, account.clone());
+        let (socket, read_counter) = Paced::new(socket, account.clone());
         let mut connection = pin!(self.http.serve_connection(TokioIo::new(socket), service));
 
         // A task of its own waits for these, so that they are not polled with every read.
@@ -151,7 +151,7 @@ impl Clients {
         let mut read_bytes = 0usize;
         let told_to_leave = poll_fn(|context| {
             let closed = connection.poll_unpin(context).is_ready();
-            read_bytes = read_bytes.saturating_add(turn.end());
+            read_bytes = read_bytes.saturating_add(read_counter.reset());
             if closed
                 || read_bytes < PREFACE_BYTES && preface_deadline.poll_unpin(context).is_ready()
             {
@@ -162,7 +162,7 @@ impl Clients {
         if told_to_leave.await {
             connection.as_mut().graceful_shutdown();
             let finished = poll_fn(|context| {
-                turn.end();
+                read_counter.reset();
                 connection.poll_unpin(context)
             });
             let _closed_either_way = timeout(FAREWELL, finished).await;
@@ -179,7 +179,7 @@ impl Clients {
     ) -> Ending {
         tokio::select! {
             () = self.stopping.cancelled() => Ending::Graceful,
-            () = sleep(SPARE_LIFETIME), if !admitted => Ending::Graceful,
+            () = sleep(OVERFLOW_LIFETIME), if !admitted => Ending::Graceful,
             () = distrusted(secured, from) => Ending::Abrupt,
             () = account.stalled() => {
                 if self.evictions.allows() {
@@ -195,7 +195,7 @@ impl Clients {
         request: Request<Incoming>,
         caller: &Arc<Caller>,
         discoveries: &Arc<Gate>,
-    ) -> impl Future<Output = Result<Response<ResponseBody>, Infallible>> + use<> {
+    ) -> impl Future<Output = Result<Response<RoutedBody>, Infallible>> + use<> {
         let Some(method) = Method::from_path(request.uri().path()) else {
             let response = self.discovery.call(request, discoveries);
             return Either::Right(response.map(|response| Ok(response.map(EitherBody::Right))));
@@ -207,7 +207,7 @@ impl Clients {
     }
 }
 
-type ResponseBody = EitherBody<ReplyBody, tonic::body::Body>;
+type RoutedBody = EitherBody<ResponseBody, tonic::body::Body>;
 
 enum Ending {
     /// With a GOAWAY, and a moment for the calls in progress.

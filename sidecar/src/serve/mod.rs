@@ -47,7 +47,7 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Files that client connections must leave to RocksDB and to the other ports.
 const RESERVED_FILES: usize =
-    1024 + clients::SPARE_CONNECTIONS + peers::MAX_CONNECTIONS + monitor::MAX_CONNECTIONS;
+    1024 + clients::OVERFLOW_CONNECTIONS + peers::MAX_CONNECTIONS + monitor::MAX_CONNECTIONS;
 
 /// Why a member could not start, or had to stop. Each reads as one line.
 #[derive(Debug, thiserror::Error)]

@@ -1,4 +1,4 @@
-//! A client's socket that is read in turns.
+//! A client's socket that is read a little at a time.
 
 use std::{
     io,
@@ -15,7 +15,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use crate::api::Account;
 
 /// About what a connection may read before other tasks have run.
-const TURN_BYTES: usize = 32 << 10;
+const MAX_BYTES_PER_POLL: usize = 32 << 10;
 
 /// Left to itself, h2 reads all that a client has sent before any of its calls is admitted or
 /// turned down. That memory escapes every limit, peers wait meanwhile, and h2 takes a burst of
@@ -25,26 +25,26 @@ const TURN_BYTES: usize = 32 << 10;
 /// every response of 256 bytes or more; as it is, responses up to 1 KiB share one.
 pub struct Paced<T> {
     socket: T,
-    turn: Turn,
+    counter: ReadCounter,
     account: Arc<Account>,
 }
 
-/// The bytes that a [`Paced`] socket has read in this turn.
+/// The bytes that a [`Paced`] socket has read since the counter was last reset.
 #[derive(Clone, Default)]
-pub struct Turn(Arc<AtomicUsize>);
+pub struct ReadCounter(Arc<AtomicUsize>);
 
-impl Turn {
-    /// Ends the turn, and says how much was read in it.
-    pub fn end(&self) -> usize {
+impl ReadCounter {
+    /// Lets the socket read again, and says how much it had read.
+    pub fn reset(&self) -> usize {
         self.0.swap(0, Relaxed)
     }
 }
 
 impl<T> Paced<T> {
     /// Tells `account` of all traffic.
-    pub fn new(socket: T, account: Arc<Account>) -> (Self, Turn) {
-        let turn = Turn::default();
-        (Self { socket, turn: turn.clone(), account }, turn)
+    pub fn new(socket: T, account: Arc<Account>) -> (Self, ReadCounter) {
+        let counter = ReadCounter::default();
+        (Self { socket, counter: counter.clone(), account }, counter)
     }
 }
 
@@ -54,14 +54,14 @@ impl<T: AsyncRead + Unpin> AsyncRead for Paced<T> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.turn.0.load(Relaxed) >= TURN_BYTES {
+        if self.counter.0.load(Relaxed) >= MAX_BYTES_PER_POLL {
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.socket).poll_read(context, buffer))?;
         let read_bytes = buffer.filled().len() - before;
-        self.turn.0.fetch_add(read_bytes, Relaxed);
+        self.counter.0.fetch_add(read_bytes, Relaxed);
         self.account.moved(read_bytes);
         Poll::Ready(Ok(()))
     }

@@ -1,4 +1,4 @@
-//! A Bloom filter of fixed size, which spares RocksDB the look-ups of new names.
+//! A Bloom filter of fixed size, which saves RocksDB the look-ups of new names.
 
 /// 8 MiB. It passes 1 new name in 300 when it holds 3 million, and more as it fills.
 const WORDS: usize = 1 << 20;

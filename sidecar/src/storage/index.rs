@@ -119,11 +119,11 @@ impl Database {
     pub(super) fn note_chunk(&self, key: u64, entries: &[LogEntry]) {
         let Memory { growing, filter, .. } = &mut *self.index.memory.write();
         let earlier = growing.len();
-        for LogEntry { position, fact, .. } in entries {
-            if let Fact::Decision { name, .. } = fact {
+        for LogEntry { position, fact: payload, .. } in entries {
+            if let Fact::Decision { name, .. } = payload {
                 growing.push(name, self.index.hash(name.as_bytes()), Location::new(*position, key));
             }
-            growing.log_bytes += fact.size_bytes();
+            growing.log_bytes += payload.size_bytes();
         }
         growing.through = key;
         if let Some(filter) = filter {
@@ -160,13 +160,13 @@ impl Database {
         wanted
     }
 
-    /// Keeps the waiting names bounded when [`Self::tend_index`] falls behind.
+    /// Keeps the waiting names bounded when [`Self::maintain_index`] falls behind.
     pub(super) fn write_run_if_overdue(&self) -> Result<(), StorageError> {
         if self.index.exceeds(OVERDUE_FACTOR) { self.write_run() } else { Ok(()) }
     }
 
     /// Does one bounded piece of background work. Returns whether there was any.
-    pub(super) fn tend_index(&self) -> Result<bool, StorageError> {
+    pub(super) fn maintain_index(&self) -> Result<bool, StorageError> {
         if self.index.exceeds(1) { self.write_run().map(|()| true) } else { self.build_filter() }
     }
 
@@ -201,7 +201,7 @@ impl Database {
         }
         let mut batch = WriteBatch::default();
         batch.put(INDEXED_KEY, codec::encode(&run.through));
-        self.write_mark(batch)?;
+        self.write_completion(batch)?;
         self.index.memory.write().writing = Arc::default();
         upkeep.names_since_build += run.len();
         Ok(())

@@ -3,23 +3,25 @@
 //! | column family | key | value |
 //! | --- | --- | --- |
 //! | `default` | `format`, `charter`, `algorithm`, `ledger`, `indexed`, `condemned`, `write/…` | one record each |
-//! | `open` | a chunk's number, big-endian | states, buffers and acknowledgements: see [`journal`] |
+//! | `open` | a chunk's number, big-endian | states, buffers and acknowledgements: see [`open_instances`] |
 //! | `log` | the last position of a chunk, big-endian | the chunk's decisions and retirements |
 //! | `names` | instance name | where in the log its decision is: see [`index`] |
 //! | `retired` | prefix | whether its decisions have been swept |
 //!
+//! `charter` holds the [`DirectoryOwner`], and `ledger` the hard state.
+//!
 //! Values live only in `log`, whose keys rise, so compaction moves its files without rewriting
 //! them. The randomly ordered `names` stays small.
 
-mod charter;
 mod directory;
 mod error;
 mod files;
 mod filter;
 mod index;
-mod journal;
 mod location;
+mod open_instances;
 mod options;
+mod owner;
 mod reader;
 mod recovery;
 mod run;
@@ -27,7 +29,7 @@ mod salvage;
 mod sweep;
 #[cfg(test)]
 mod tests;
-mod trail;
+mod write_numbers;
 
 use std::{
     fs,
@@ -35,8 +37,8 @@ use std::{
     sync::Arc,
 };
 
-pub use charter::Charter;
 pub use error::StorageError;
+pub use owner::DirectoryOwner;
 use parking_lot::{Mutex, RwLock};
 pub use reader::{Page, Reader, Stored};
 use rocksdb::{
@@ -50,8 +52,12 @@ use yolmt_core::{
     codec::{self, FORMAT_VERSION},
 };
 
+#[allow(deprecated)]
+pub use crate::deprecated::Charter;
+
 use self::{
-    directory::Directory, index::Index, journal::Journal, recovery::TornTails, trail::Trail,
+    directory::Directory, index::Index, open_instances::OpenInstances, recovery::TornTails,
+    write_numbers::WriteNumbers,
 };
 
 const OPEN: &str = "open";
@@ -61,7 +67,7 @@ const RETIRED: &str = "retired";
 const FAMILIES: [&str; 5] = ["default", OPEN, LOG, NAMES, RETIRED];
 
 const FORMAT_KEY: &[u8] = b"format";
-const LEDGER_KEY: &[u8] = b"ledger";
+const HARD_STATE_KEY: &[u8] = b"ledger";
 
 const UNSWEPT: &[u8] = &[0];
 const SWEPT: &[u8] = &[1];
@@ -86,12 +92,12 @@ struct Database {
     /// The retirements that are on disk.
     retired: RwLock<Retired>,
     index: Index,
-    trail: Trail,
-    journal: Mutex<Journal>,
+    write_numbers: WriteNumbers,
+    open_instances: Mutex<OpenInstances>,
     /// The writes that are on disk.
-    lineage: RwLock<Lineage>,
-    /// Keeps other unsynced writes from coming between a mark and its sync.
-    unsynced_turn: Mutex<()>,
+    write_history: RwLock<Lineage>,
+    /// Keeps other unsynced writes from coming between a completion record and its sync.
+    unsynced_writer: Mutex<()>,
     /// Set if the database is open for writing. Like `scratch`, it must be dropped after `db`.
     directory: Option<Directory>,
     /// Where the files are, if they are temporary.
@@ -114,21 +120,21 @@ impl Database {
         }
         let database = Self {
             path: path.into(),
-            trail: Trail::check(&db)?,
+            write_numbers: WriteNumbers::check(&db)?,
             db,
             read_options: ReadOptions::default(),
             retired: RwLock::default(),
             index: Index::new(),
-            journal: Mutex::default(),
-            lineage: RwLock::default(),
-            unsynced_turn: Mutex::default(),
+            open_instances: Mutex::default(),
+            write_history: RwLock::default(),
+            unsynced_writer: Mutex::default(),
             directory: None,
             scratch: None,
         };
         let prefixes = database.scan(RETIRED).map(|item| name_from_key(&item?.0));
         *database.retired.write() = prefixes.collect::<Result<_, _>>()?;
         database.recover_index()?;
-        *database.journal.lock() = Journal::read(&database)?.0;
+        *database.open_instances.lock() = OpenInstances::read(&database)?.0;
         Ok(database)
     }
 
@@ -152,13 +158,14 @@ impl Database {
         self.directory().check_write(size_bytes, write)
     }
 
-    /// Stores a mark that says that the unsynced writes before it are done. They are synced first,
-    /// since a power cut can keep the start of one log file and lose the end of the one before.
-    fn write_mark(&self, mark: WriteBatch) -> Result<(), StorageError> {
-        let _turn = self.unsynced_turn.lock();
+    /// Stores a record that says that the unsynced writes before it are done. They are synced
+    /// first, since a power cut can keep the start of one log file and lose the end of the one
+    /// before.
+    fn write_completion(&self, record: WriteBatch) -> Result<(), StorageError> {
+        let _alone = self.unsynced_writer.lock();
         self.db
             .flush_wal(true)
-            .and_then(|()| self.db.write(mark))
+            .and_then(|()| self.db.write(record))
             .map_err(StorageError::write_failed)
     }
 
@@ -172,7 +179,7 @@ impl Database {
 
     /// For what a restart can work out again.
     fn write_unsynced(&self, batch: WriteBatch) -> Result<(), StorageError> {
-        let _turn = self.unsynced_turn.lock();
+        let _alone = self.unsynced_writer.lock();
         self.db.write(batch).map_err(StorageError::write_failed)
     }
 
@@ -207,8 +214,8 @@ fn number_from_key(key: &[u8]) -> Result<u64, StorageError> {
 pub struct Store(Arc<Database>);
 
 impl Store {
-    /// Opens the directory, or starts a new one, and checks that it is `charter`'s.
-    pub fn open(path: &Path, charter: &Charter) -> Result<Self, StorageError> {
+    /// Opens the directory, or starts a new one, and checks that it is `owner`'s.
+    pub fn open(path: &Path, owner: &DirectoryOwner) -> Result<Self, StorageError> {
         let directory = Directory::claim(path)?;
         let lock = directory.lock_database()?;
         TornTails::find(path)?.cut()?;
@@ -217,8 +224,8 @@ impl Store {
         directory.check(&db)?;
         let database = Database { directory: Some(directory), ..Database::load(path, db)? };
         let store = Self(Arc::new(database));
-        charter::claim(&store.0, charter)?;
-        *store.0.lineage.write() = store.ledger()?.lineage;
+        owner::claim(&store.0, owner)?;
+        *store.0.write_history.write() = store.hard_state()?.lineage;
         Ok(store)
     }
 
@@ -232,21 +239,21 @@ impl Store {
         Sweeper::new(Arc::clone(&self.0))
     }
 
-    /// The stored ledger.
-    pub fn ledger(&self) -> Result<Ledger, StorageError> {
+    /// The stored hard state.
+    pub fn hard_state(&self) -> Result<Ledger, StorageError> {
         let bytes = self
             .0
             .db
-            .get(LEDGER_KEY)?
-            .ok_or_else(|| StorageError::corrupt("ledger", "it is missing"))?;
-        Ledger::decode(&bytes).map_err(|error| StorageError::corrupt("ledger", error))
+            .get(HARD_STATE_KEY)?
+            .ok_or_else(|| StorageError::corrupt("hard state", "it is missing"))?;
+        Ledger::decode(&bytes).map_err(|error| StorageError::corrupt("hard state", error))
     }
 
     /// Loads all that a member keeps in memory.
     pub fn recover(&self) -> Result<Recovered, StorageError> {
         Ok(Recovered {
-            ledger: self.ledger()?,
-            instances: Journal::read(&self.0)?.1,
+            ledger: self.hard_state()?,
+            instances: OpenInstances::read(&self.0)?.1,
             retired: self.0.retired.read().prefixes().cloned().collect(),
         })
     }
@@ -256,9 +263,9 @@ impl Store {
         let database = &*self.0;
         let (mut out, mut buffer) = (WriteBatch::default(), Vec::with_capacity(4096));
         database.write_run_if_overdue()?;
-        out.put(LEDGER_KEY, encoded(&batch.ledger, &mut buffer));
-        database.trail.extend(&mut out);
-        database.journal.lock().update(batch, database, &mut out);
+        out.put(HARD_STATE_KEY, encoded(&batch.ledger, &mut buffer));
+        database.write_numbers.extend(&mut out);
+        database.open_instances.lock().update(batch, database, &mut out);
         let mut chunk_bytes = 0;
         let ends_chunk = |entry: &LogEntry| {
             chunk_bytes += entry.fact.size_bytes();
@@ -273,7 +280,7 @@ impl Store {
         let retired = self.put_retirements(batch, &mut out);
         let size_bytes = out.size_in_bytes();
         database.write_synced(out)?;
-        database.lineage.write().clone_from(&batch.ledger.lineage);
+        database.write_history.write().clone_from(&batch.ledger.lineage);
         for (key, chunk) in chunks {
             database.note_chunk(key, chunk);
         }
@@ -284,8 +291,8 @@ impl Store {
     }
 
     /// Does one bounded piece of the index's background work. Returns whether there was any.
-    pub fn tend_index(&self) -> Result<bool, StorageError> {
-        self.0.tend_index()
+    pub fn maintain_index(&self) -> Result<bool, StorageError> {
+        self.0.maintain_index()
     }
 
     fn put_retirements(&self, batch: &Batch, out: &mut WriteBatch) -> Vec<(Name, u64)> {

@@ -28,7 +28,7 @@ pub(super) fn open(path: &Path, access: Access) -> Result<DB, StorageError> {
     options.create_missing_column_families(true);
     // The default silently drops all that follows a corrupt log record. See also `recovery`.
     options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
-    // Otherwise old log files linger for the families that fill slowly. See `trail`.
+    // Otherwise old log files linger for the families that fill slowly. See `write_numbers`.
     options.set_atomic_flush(true);
     options.set_max_total_wal_size(64 * MIB as u64);
     options.set_max_open_files(512);

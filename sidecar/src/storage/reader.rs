@@ -55,8 +55,8 @@ impl Reader {
 
     /// A running member's writes, up to one that holds all that has been read. It never waits for
     /// the disk.
-    pub(crate) fn lineage(&self) -> Lineage {
-        self.0.lineage.read().clone()
+    pub(crate) fn write_history(&self) -> Lineage {
+        self.0.write_history.read().clone()
     }
 
     /// The retired prefix that covers `name`.
@@ -180,7 +180,7 @@ impl Reader {
         Ok(value.map(Bytes::copy_from_slice))
     }
 
-    fn archive_error(&self, error: StorageError) -> ArchiveError {
+    fn log_read_error(&self, error: StorageError) -> ArchiveError {
         ArchiveError(format!("data directory {} {error}", self.0.path.display()))
     }
 }
@@ -191,10 +191,10 @@ fn missing_decision() -> StorageError {
 
 impl Archive for Reader {
     fn decision(&self, name: &Name) -> Result<Option<Bytes>, ArchiveError> {
-        Reader::decision(self, name).map_err(|error| self.archive_error(error))
+        Reader::decision(self, name).map_err(|error| self.log_read_error(error))
     }
 
     fn log(&self, after: u64, upto: u64, max_bytes: usize) -> Result<LogPage, ArchiveError> {
-        self.whole_log(after, upto, max_bytes).map_err(|error| self.archive_error(error))
+        self.whole_log(after, upto, max_bytes).map_err(|error| self.log_read_error(error))
     }
 }

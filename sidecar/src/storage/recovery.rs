@@ -22,7 +22,7 @@ use super::{
     },
     index::INDEXED_KEY,
     options::{self, Access},
-    trail::{self, Trail},
+    write_numbers::{self, WriteNumbers},
 };
 
 /// Where a starting member tries out a cut. It may be unable to write outside its directory.
@@ -74,13 +74,13 @@ impl TornTails {
                 if kept_write.is_none() && record.fault.is_some() {
                     self.cuts.push(cut_before(&record, path)?);
                     kept_write = Some(evidence.latest_write);
-                    evidence.has_mark = false;
+                    evidence.has_completion = false;
                 }
                 evidence.add(&record);
             }
         }
         let Some(kept_write) = kept_write else { return Ok(()) };
-        if evidence.has_mark {
+        if evidence.has_completion {
             return Err(self.synced_data_is_lost());
         }
         self.synced_write = Some(evidence.synced_write).filter(|synced| *synced > kept_write);
@@ -126,7 +126,8 @@ impl TornTails {
         }
         let opened = options::open(copy, Access::ReadOnly);
         let db = opened.map_err(|error| self.blame_cut(error))?;
-        let latest_write = Trail::check(&db).map_err(|error| self.blame_cut(error))?.latest();
+        let latest_write =
+            WriteNumbers::check(&db).map_err(|error| self.blame_cut(error))?.latest();
         if self.synced_write > Some(latest_write)
             || (self.cuts_manifest() && self.needs_manifest_tail(&db, latest_write)?)
         {
@@ -153,7 +154,9 @@ impl TornTails {
             let file = read(path)?;
             let table = Table::new(&file);
             if table.family == Some(FAMILIES[0]) {
-                table.read(|key, value| is_newer |= trail::number(key, value) > Some(latest_write));
+                table.read(|key, value| {
+                    is_newer |= write_numbers::number(key, value) > Some(latest_write)
+                });
             }
         }
         Ok(is_newer)
@@ -188,8 +191,9 @@ struct Evidence {
     synced_write: u64,
     /// Whether the last record's end is known.
     has_ended: bool,
-    /// Whether a mark was seen. All before a mark is synced: see `Database::write_mark`.
-    has_mark: bool,
+    /// Whether a completion record was seen. All before it is synced:
+    /// see `Database::write_completion`.
+    has_completion: bool,
 }
 
 impl Evidence {
@@ -202,16 +206,16 @@ impl Evidence {
         self.has_ended = record.has_end && (sequence.is_some() || record.fault.is_some());
         let Some(sequence) = sequence else { return };
         self.sequence = sequence;
-        // A write's number comes second, after the ledger.
+        // A write's number comes second, after the hard state.
         for put in batch::puts(&record.bytes).take(2) {
             let is_default = put.family == FAMILIES[0];
-            if let Some(number) = trail::number(put.key, put.value).filter(|_| is_default) {
+            if let Some(number) = write_numbers::number(put.key, put.value).filter(|_| is_default) {
                 self.synced_write = self.synced_write.max(number.saturating_sub(1));
                 self.latest_write = self.latest_write.max(number);
             }
-            let is_mark = (is_default && put.key == INDEXED_KEY)
+            let is_completion = (is_default && put.key == INDEXED_KEY)
                 || (put.family == RETIRED && put.value == SWEPT);
-            self.has_mark |= is_mark && record.fault.is_none();
+            self.has_completion |= is_completion && record.fault.is_none();
         }
     }
 }

@@ -1,20 +1,21 @@
 //! Reads what is left in a damaged directory.
 //!
 //! A decision or a retirement never changes, so any intact copy of one is true, in whatever file it
-//! lies. That needs neither the manifest nor the index. The facts are gathered in a temporary
-//! database, which sorts them.
+//! lies. That needs neither the manifest nor the index. The entries are gathered in a
+//! temporary database, which sorts them.
 
 use std::{collections::HashSet, fs, ops::Range, path::Path, sync::Arc};
 
 use yolmt_core::{Batch, Fact, Ledger, LogEntry, MemberSet, Name, Retired, codec::FORMAT_VERSION};
 
 use super::{
-    Charter, FAMILIES, FORMAT_KEY, LEDGER_KEY, LOG, NAMES, RETIRED, Reader, StorageError, Store,
+    DirectoryOwner, FAMILIES, FORMAT_KEY, HARD_STATE_KEY, LOG, NAMES, RETIRED, Reader,
+    StorageError, Store,
     files::{self, Listing, batch, log, table::Table},
     name_from_key, number_from_key,
 };
 
-/// Facts are stored whenever this much has been found.
+/// Entries are stored whenever this much has been found.
 const BATCH_BYTES: usize = 4 << 20;
 
 /// The most damaged places, and the most lost names, that a report lists.
@@ -58,18 +59,19 @@ pub(crate) fn salvage(directory: &Path) -> Result<(Reader, Losses), StorageError
         }
         Err(_) => losses.note("its CURRENT or MANIFEST file is missing or damaged".into()),
     }
-    let (ledger, mut retired) = read_ledger_and_retirements(&listing, &mut losses)?;
-    let (log_head, last_retirement) =
-        ledger.as_ref().map_or((0, 0), |ledger| (ledger.log_head, ledger.last_retirement));
-    losses.may_lack_newest |= ledger.is_none();
+    let (hard_state, mut retired) = read_hard_state_and_retirements(&listing, &mut losses)?;
+    let (durable_position, last_retirement) = hard_state
+        .as_ref()
+        .map_or((0, 0), |hard_state| (hard_state.log_head, hard_state.last_retirement));
+    losses.may_lack_newest |= hard_state.is_none();
 
     let mut rescued = Rescued::new()?;
     // How many positions were found up to the last retirement, and after it.
     let (mut earlier, mut later) = (0, 0);
     let mut retirements = HashSet::new();
     each_put(&listing, &mut Losses::default(), |family, key, value| {
-        for LogEntry { position, fact, .. } in log_chunk(family, key, value) {
-            let is_new = match fact {
+        for LogEntry { position, fact: payload, .. } in log_chunk(family, key, value) {
+            let is_new = match payload {
                 Fact::Retirement(prefix) => {
                     retired.insert(prefix, 0);
                     retirements.insert(position)
@@ -77,7 +79,7 @@ pub(crate) fn salvage(directory: &Path) -> Result<(Reader, Losses), StorageError
                 Fact::Decision { name, value } => rescued.add_decision(name, value)?,
             };
             let count = if position <= last_retirement { &mut earlier } else { &mut later };
-            *count += u64::from(is_new && position <= log_head);
+            *count += u64::from(is_new && position <= durable_position);
         }
         Ok(())
     })?;
@@ -98,7 +100,7 @@ pub(crate) fn salvage(directory: &Path) -> Result<(Reader, Losses), StorageError
         }
         Ok(())
     })?;
-    let missing_later = (log_head - last_retirement).saturating_sub(later);
+    let missing_later = (durable_position - last_retirement).saturating_sub(later);
     losses.at_least = missing_later.max(losses.names.len() as u64);
     // Without damage, the earlier gaps are those of sweeps.
     let missing_earlier = last_retirement.saturating_sub(earlier);
@@ -107,8 +109,8 @@ pub(crate) fn salvage(directory: &Path) -> Result<(Reader, Losses), StorageError
     Ok((reader, losses))
 }
 
-/// Finds the newest ledger and the list of retired prefixes, and notes all damage on the way.
-fn read_ledger_and_retirements(
+/// Finds the newest hard state and the list of retired prefixes, and notes all damage on the way.
+fn read_hard_state_and_retirements(
     listing: &Listing,
     losses: &mut Losses,
 ) -> Result<(Option<Ledger>, Retired), StorageError> {
@@ -118,9 +120,9 @@ fn read_ledger_and_retirements(
             if let Ok(prefix) = name_from_key(key) {
                 retired.insert(prefix, 0);
             }
-        } else if family == Some(FAMILIES[0]) && key == LEDGER_KEY {
-            let ledgers = newest.take().into_iter().chain(Ledger::decode(value).ok());
-            newest = ledgers.max_by_key(|ledger| ledger.log_head);
+        } else if family == Some(FAMILIES[0]) && key == HARD_STATE_KEY {
+            let hard_states = newest.take().into_iter().chain(Ledger::decode(value).ok());
+            newest = hard_states.max_by_key(|hard_state| hard_state.log_head);
         } else if family == Some(FAMILIES[0])
             && key == FORMAT_KEY
             && let Ok(version) = value.try_into().map(u32::from_be_bytes)
@@ -161,14 +163,15 @@ fn each_put(
         };
         if is_log {
             for record in log::records(&file) {
-                // A later write's ledger tells how long the log was.
+                // A later write's hard state tells how long the log was.
                 losses.may_lack_newest |= record.fault.is_some();
                 if record.fault.is_some() {
                     losses.note(damaged(record.range));
                     continue;
                 }
                 for put in batch::puts(&record.bytes) {
-                    losses.may_lack_newest &= put.key != LEDGER_KEY || put.family != FAMILIES[0];
+                    losses.may_lack_newest &=
+                        put.key != HARD_STATE_KEY || put.family != FAMILIES[0];
                     visit(Some(put.family), put.key, put.value)?;
                 }
             }
@@ -181,7 +184,7 @@ fn each_put(
             }
         });
         result?;
-        // Such damage may have taken the newest ledger.
+        // Such damage may have taken the newest hard state.
         losses.may_lack_newest |=
             !gaps.is_empty() && table.family.is_none_or(|it| it == FAMILIES[0]);
         match table.family {
@@ -203,11 +206,11 @@ struct Rescued {
 impl Rescued {
     fn new() -> Result<Self, StorageError> {
         let scratch = super::scratch_directory()?;
-        let charter = Charter { cluster: "salvage".into(), member: 1, member_count: 1 };
-        let mut store = Store::open(scratch.path(), &charter)?;
+        let owner = DirectoryOwner { cluster: "salvage".into(), member: 1, member_count: 1 };
+        let mut store = Store::open(scratch.path(), &owner)?;
         Arc::get_mut(&mut store.0).expect("it has no readers yet").scratch = Some(scratch);
         let (open, closed, log) = Default::default();
-        let batch = Batch { ledger: store.ledger()?, open, closed, log };
+        let batch = Batch { ledger: store.hard_state()?, open, closed, log };
         Ok(Self { store, batch, batch_names: HashSet::new(), batch_bytes: 0 })
     }
 
@@ -220,11 +223,11 @@ impl Rescued {
         Ok(is_new)
     }
 
-    fn add(&mut self, fact: Fact) -> Result<(), StorageError> {
-        self.batch_bytes += fact.size_bytes();
+    fn add(&mut self, payload: Fact) -> Result<(), StorageError> {
+        self.batch_bytes += payload.size_bytes();
         self.batch.ledger.log_head += 1;
         let position = self.batch.ledger.log_head;
-        self.batch.log.push(LogEntry { position, holders: MemberSet::EMPTY, fact });
+        self.batch.log.push(LogEntry { position, holders: MemberSet::EMPTY, fact: payload });
         if self.batch_bytes >= BATCH_BYTES { self.write() } else { Ok(()) }
     }
 

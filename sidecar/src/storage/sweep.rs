@@ -35,8 +35,8 @@ pub struct Sweeper {
     garbage_chunks: Option<([u8; 8], [u8; 8])>,
     /// Whether an earlier run may have swept without compacting.
     may_inherit_garbage: bool,
-    /// The journal's count of deleted bytes when this run last freed their space.
-    freed_journal_bytes: Option<u64>,
+    /// The open instances' count of deleted bytes when this run last freed their space.
+    freed_open_bytes: Option<u64>,
 }
 
 impl Sweeper {
@@ -47,17 +47,17 @@ impl Sweeper {
             garbage_bytes: 0,
             garbage_chunks: None,
             may_inherit_garbage,
-            freed_journal_bytes: None,
+            freed_open_bytes: None,
         }
     }
 
     /// The retired prefixes whose decisions may still be there.
     pub fn unswept(&self) -> Result<Vec<Name>, StorageError> {
-        let marks = self
+        let flags = self
             .database
             .scan(RETIRED)
-            .filter(|item| item.as_ref().map_or(true, |(_, mark)| **mark == *UNSWEPT));
-        marks.map(|item| name_from_key(&item?.0)).collect()
+            .filter(|item| item.as_ref().map_or(true, |(_, flag)| **flag == *UNSWEPT));
+        flags.map(|item| name_from_key(&item?.0)).collect()
     }
 
     /// Deletes the decisions under `prefix`, which the member must know to be retired on disk.
@@ -96,13 +96,13 @@ impl Sweeper {
             database.write_unsynced(batch)?;
         }
         cursor.status()?;
-        // A shorter prefix may have taken this one's place. Its mark would then come back, and be
-        // passed over as covered whenever the marks are loaded.
+        // A shorter prefix may have taken this one's place. Its flag would then come back, and be
+        // passed over as covered whenever the flags are loaded.
         if database.retired.read().covering(prefix).is_some_and(|(covering, _)| covering == prefix)
         {
             let mut batch = WriteBatch::default();
             batch.put_cf(database.family(RETIRED), prefix.as_bytes(), SWEPT);
-            database.write_mark(batch)?;
+            database.write_completion(batch)?;
         }
         Ok(())
     }
@@ -144,11 +144,11 @@ impl Sweeper {
             self.garbage_chunks = Some(([0; 8], [0xff; 8]));
         }
         let Database { db, .. } = &*self.database;
-        let deleted_bytes = self.database.journal.lock().deleted_bytes;
+        let deleted_bytes = self.database.open_instances.lock().deleted_bytes;
         let is_due = if scarce {
             // An outage can fill the directory with the records of instances that have since closed.
             let is_much = |freed_bytes| deleted_bytes - freed_bytes >= MIN_GARBAGE_BYTES;
-            self.garbage_chunks.is_some() || self.freed_journal_bytes.is_none_or(is_much)
+            self.garbage_chunks.is_some() || self.freed_open_bytes.is_none_or(is_much)
         } else {
             let worthwhile_bytes = || self.database.size_bytes() / GARBAGE_DIVISOR;
             self.garbage_bytes >= MIN_GARBAGE_BYTES && self.garbage_bytes >= worthwhile_bytes()
@@ -172,7 +172,7 @@ impl Sweeper {
             for family in [OPEN, RETIRED, FAMILIES[0]] {
                 compact(family, None, None);
             }
-            self.freed_journal_bytes = Some(deleted_bytes);
+            self.freed_open_bytes = Some(deleted_bytes);
         }
         self.garbage_bytes = 0;
     }

@@ -56,7 +56,7 @@ pub struct PutRequest {
 
 /// A [`TxnResponse`] whose operations are not worth decoding.
 #[derive(Message)]
-pub struct TxnVerdict {
+pub struct TxnOutcome {
     #[prost(bool, tag = "2")]
     pub succeeded: bool,
 }

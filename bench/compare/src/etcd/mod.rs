@@ -37,8 +37,8 @@ impl Target for Etcd {
         answers: &mut Vec<Answer>,
     ) -> Result<(), Failure> {
         if !self.expects_taken_names {
-            let verdict: TxnVerdict = self.txn(create_all(proposals)).await?;
-            if verdict.succeeded {
+            let outcome: TxnOutcome = self.txn(create_all(proposals)).await?;
+            if outcome.succeeded {
                 answers.extend(proposals.iter().map(won));
                 return Ok(());
             }

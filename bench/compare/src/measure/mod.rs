@@ -1,7 +1,7 @@
 //! Runs one trial and returns its figures.
 
 mod counters;
-mod rest;
+mod idle;
 
 use std::{collections::BTreeMap, fs::File, ops::ControlFlow, time::Duration};
 
@@ -50,8 +50,8 @@ pub async fn measure(rig: &Rig, trial: Trial, scale: Scale) -> Result<Figures> {
         Work::Kill => return stall(cluster, Signal::SIGKILL, scale.duration).await,
         Work::Stop => return stall(cluster, Signal::SIGSTOP, scale.duration).await,
         Work::SlowSyncs => return syncs_in_a_row(cluster, scale.duration).await,
-        Work::Idle => return rest::idle(cluster, scale.duration).await,
-        Work::Backlog => return rest::backlog(cluster, scale.duration).await,
+        Work::Idle => return idle::idle(cluster, scale.duration).await,
+        Work::Backlog => return idle::backlog(cluster, scale.duration).await,
         Work::Growth => return growth(cluster, scale.stored).await,
     };
     // A run of its own, so that the counters cover exactly the measured decisions.

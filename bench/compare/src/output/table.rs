@@ -47,14 +47,14 @@ fn comparisons(results: &Results) -> String {
             cell(outcome.value),
             baseline,
             ratio,
-            verdict(outcome),
+            goal_text(outcome),
         ]
     };
     let head = ["work", "system", "figure", "median", "against", "ratio (range)", "target"];
     table("Comparisons", &head, results.rows.iter().map(cells).collect())
 }
 
-fn verdict(outcome: &Outcome) -> String {
+fn goal_text(outcome: &Outcome) -> String {
     let goal = match outcome.row.goal {
         None => return String::new(),
         Some(Goal::AtLeast(bound)) => format!("at least {bound}"),

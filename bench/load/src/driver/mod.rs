@@ -113,21 +113,21 @@ impl<T: Target> Driver<T> {
     }
 
     /// Drives the clients that propose the same names: one client, unless there are rivals.
-    async fn drive_group(self: Rc<Self>, mut turn: usize) -> Result<(), LoadError> {
+    async fn drive_group(self: Rc<Self>, mut first_target: usize) -> Result<(), LoadError> {
         let mut rivals: Vec<_> = (0..self.workload.rivals).map(|_| Exchange::default()).collect();
         while let Some(slot) = self.next_slot().await {
             self.fill(&mut rivals, slot.names);
             if let [alone] = &mut rivals[..] {
-                self.call(alone, turn, slot).await?;
+                self.call(alone, first_target, slot).await?;
             } else {
-                let calls = rivals.iter_mut().zip(turn..);
-                try_join_all(calls.map(|(rival, turn)| self.call(rival, turn, slot))).await?;
+                let calls = rivals.iter_mut().zip(first_target..);
+                try_join_all(calls.map(|(rival, first)| self.call(rival, first, slot))).await?;
             }
             check(&rivals).map_err(LoadError::WrongAnswer)?;
             if slot.measured {
                 self.recorder.borrow_mut().decisions += slot.names as u64;
             }
-            turn += 1;
+            first_target += 1;
         }
         Ok(())
     }
@@ -167,14 +167,14 @@ impl<T: Target> Driver<T> {
     async fn call(
         &self,
         exchange: &mut Exchange,
-        turn: usize,
+        first_target: usize,
         slot: Slot,
     ) -> Result<(), LoadError> {
         let mut left = self.workload.timeout;
         let deadline = self.now() + left;
         let mut attempts = 0;
         loop {
-            let target = &self.targets[(turn + attempts) % self.targets.len()];
+            let target = &self.targets[(first_target + attempts) % self.targets.len()];
             attempts += 1;
             exchange.answers.clear();
             let attempt = target.propose(&exchange.proposals, &mut exchange.answers);

@@ -8,9 +8,9 @@ use std::{
 use tonic::Status;
 use tower::Service;
 
-use super::escort::{Escort, Screened, screened};
+use super::call_guard::{CallGuard, Screened, screened};
 use crate::{
-    api::{Call, Limits, Method, Reply},
+    api::{Call, EncodedResponse, Limits, Method},
     gate::{Gate, Permit},
 };
 
@@ -57,8 +57,8 @@ fn exhausted(holder: &str, limit: usize, things: &str) -> Status {
     ))
 }
 
-impl<S: Service<Call, Response = Reply, Error = Status>> Service<Call> for Admit<S> {
-    type Response = Reply;
+impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call> for Admit<S> {
+    type Response = EncodedResponse;
     type Error = Status;
     type Future = Screened<S::Future, Admission>;
 
@@ -71,4 +71,4 @@ impl<S: Service<Call, Response = Reply, Error = Status>> Service<Call> for Admit
     }
 }
 
-impl Escort for Admission {}
+impl CallGuard for Admission {}

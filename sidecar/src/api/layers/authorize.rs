@@ -7,10 +7,10 @@ use http::{HeaderValue, header::AUTHORIZATION};
 use tonic::Status;
 use tower::Service;
 
-use super::escort::{Escort, Screened, screened};
+use super::call_guard::{CallGuard, Screened, screened};
 use crate::{
     access::Policy,
-    api::{Call, Caller, Method, Reply},
+    api::{Call, Caller, EncodedResponse, Method},
 };
 
 /// Checks each call against the [`Policy`], and a watch again whenever that is reloaded.
@@ -42,8 +42,8 @@ impl<S> Authorize<S> {
     }
 }
 
-impl<S: Service<Call, Response = Reply, Error = Status>> Service<Call> for Authorize<S> {
-    type Response = Reply;
+impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call> for Authorize<S> {
+    type Response = EncodedResponse;
     type Error = Status;
     type Future = Screened<S::Future, Revocation>;
 
@@ -53,13 +53,13 @@ impl<S: Service<Call, Response = Reply, Error = Status>> Service<Call> for Autho
 
     fn call(&mut self, call: Call) -> Self::Future {
         let header = call.headers.get(AUTHORIZATION);
-        let verdict = check(&self.policy, call.method, header, &call.caller)
+        let permission = check(&self.policy, call.method, header, &call.caller)
             .map(|()| (call.method == Method::WatchDecisions).then(|| self.revocation(&call)));
-        screened(verdict, || self.inner.call(call))
+        screened(permission, || self.inner.call(call))
     }
 }
 
-impl Escort for Revocation {
+impl CallGuard for Revocation {
     fn poll_abort(&mut self, context: &mut Context<'_>) -> Poll<Status> {
         self.0.poll_unpin(context)
     }

@@ -9,8 +9,8 @@ use prometheus::{IntCounter, IntCounterVec};
 use tonic::{Code, Status};
 use tower::Service;
 
-use super::escort::{Escort, Escorted};
-use crate::api::{Call, Method, Reply};
+use super::call_guard::{CallGuard, Guarded};
+use crate::api::{Call, EncodedResponse, Method};
 
 /// The names of the gRPC codes, by number.
 const STATUSES: [&str; 17] = [
@@ -74,10 +74,10 @@ impl Counters {
     }
 }
 
-impl<S: Service<Call, Response = Reply, Error = Status>> Service<Call> for Count<S> {
-    type Response = Reply;
+impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call> for Count<S> {
+    type Response = EncodedResponse;
     type Error = Status;
-    type Future = Escorted<S::Future, Tally>;
+    type Future = Guarded<S::Future, Tally>;
 
     fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Status>> {
         self.inner.poll_ready(context)
@@ -86,11 +86,11 @@ impl<S: Service<Call, Response = Reply, Error = Status>> Service<Call> for Count
     fn call(&mut self, call: Call) -> Self::Future {
         let counters = self.counters.clone();
         let tally = Tally { counters, method: call.method, code: Code::Cancelled };
-        Escorted::new(self.inner.call(call), Some(tally))
+        Guarded::new(self.inner.call(call), Some(tally))
     }
 }
 
-impl Escort for Tally {
+impl CallGuard for Tally {
     fn ended(&mut self, code: Code) {
         self.code = code;
     }

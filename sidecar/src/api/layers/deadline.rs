@@ -11,8 +11,8 @@ use tokio::time::{Sleep, sleep};
 use tonic::Status;
 use tower::Service;
 
-use super::escort::{Escort, Screened, screened};
-use crate::api::{Call, Reply};
+use super::call_guard::{CallGuard, Screened, screened};
+use crate::api::{Call, EncodedResponse};
 
 static GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 
@@ -30,8 +30,8 @@ impl<S> Deadline<S> {
     }
 }
 
-impl<S: Service<Call, Response = Reply, Error = Status>> Service<Call> for Deadline<S> {
-    type Response = Reply;
+impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call> for Deadline<S> {
+    type Response = EncodedResponse;
     type Error = Status;
     type Future = Screened<S::Future, Timer>;
 
@@ -50,7 +50,7 @@ impl<S: Service<Call, Response = Reply, Error = Status>> Service<Call> for Deadl
     }
 }
 
-impl Escort for Timer {
+impl CallGuard for Timer {
     fn poll_abort(&mut self, context: &mut Context<'_>) -> Poll<Status> {
         self.0.as_mut().poll(context).map(|()| {
             Status::deadline_exceeded("the deadline passed; a proposal may still be decided")

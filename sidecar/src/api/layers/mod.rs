@@ -2,9 +2,9 @@
 
 mod admit;
 mod authorize;
+mod call_guard;
 mod count;
 mod deadline;
-mod escort;
 
 pub use admit::Admit;
 pub use authorize::Authorize;

@@ -1,8 +1,8 @@
 //! Shows where an export begins and ends, so that one which is cut short can be told.
 //!
-//! The marks are white space before the closing brace of the first and the last line. A line or a
+//! The markers are white space before the closing brace of the first and the last line. A line or a
 //! field of their own would break scripts that read exports, and the `import` of release 0.1.0.
-//! A tool that rewrites the JSON drops both marks, and its output counts as written by hand.
+//! A tool that rewrites the JSON drops both markers, and its output counts as written by hand.
 
 use std::io::{self, Write};
 
@@ -30,7 +30,7 @@ impl<W: Write> Framed<W> {
         write(&mut self.held)
     }
 
-    /// Ends a whole export. One of a single line cannot be cut at a line end, and needs no marks.
+    /// Ends a whole export. One of a single line cannot be cut at a line end, and needs no markers.
     pub fn finish(mut self) -> io::Result<()> {
         self.release(if self.has_begun { END } else { "}" })?;
         self.out.flush()
@@ -46,14 +46,14 @@ impl<W: Write> Framed<W> {
     }
 }
 
-/// The marks in a file. They are counted, so exports may be joined and their lines reordered.
+/// The markers in a file. They are counted, so exports may be joined and their lines reordered.
 #[derive(Default)]
-pub struct Marks {
+pub struct Markers {
     begun: u64,
     ended: u64,
 }
 
-impl Marks {
+impl Markers {
     pub fn note(&mut self, line: &str) {
         self.begun += u64::from(line.ends_with(BEGIN));
         self.ended += u64::from(line.ends_with(END));

@@ -141,11 +141,11 @@ fn count(file: &File, allow_partial: bool) -> anyhow::Result<(u64, u64)> {
             Record::Retirement(_) => retirements += 1,
         }
     }
-    if records.marks.lacks_an_end() {
+    if records.markers.lacks_an_end() {
         let gap = "an export is cut short: its last line is missing, and retirements come last";
         ensure!(allow_partial, "{gap}; --allow-partial imports what is there");
         note(format_args!("warning: {gap}"));
-    } else if records.marks.lacks_a_beginning() {
+    } else if records.markers.lacks_a_beginning() {
         note("warning: the first line of an export is missing, and perhaps more");
     }
     Ok((decisions, retirements))

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use serde::Deserialize;
 use yolmt_core::{Name, limits::MAX_VALUE_BYTES};
 
-use super::{framing::Marks, lines::Lines};
+use super::{framing::Markers, lines::Lines};
 
 #[derive(Debug, PartialEq)]
 pub enum Record {
@@ -29,25 +29,25 @@ struct Fields {
 pub struct Records<'a> {
     lines: Lines<'a>,
     /// Those of the lines so far.
-    pub marks: Marks,
+    pub markers: Markers,
 }
 
 impl<'a> Records<'a> {
     pub fn new(source: impl BufRead + 'a) -> anyhow::Result<Self> {
-        Ok(Self { lines: Lines::new(source)?, marks: Marks::default() })
+        Ok(Self { lines: Lines::new(source)?, markers: Markers::default() })
     }
 
     /// The next record and the number of its line. A bad line in which the input stops is taken
-    /// for the end if an export is unfinished: then `marks` tell of it.
+    /// for the end if an export is unfinished: then `markers` tell of it.
     pub fn next(&mut self) -> anyhow::Result<Option<(u64, Record)>> {
         loop {
             let record = match self.lines.next() {
                 Ok(None) => return Ok(None),
                 Ok(Some("")) => continue,
-                Ok(Some(line)) => parse(line).inspect(|_| self.marks.note(line)),
+                Ok(Some(line)) => parse(line).inspect(|_| self.markers.note(line)),
                 Err(error) => Err(error),
             };
-            if record.is_err() && self.lines.is_unended() && self.marks.lacks_an_end() {
+            if record.is_err() && self.lines.is_unended() && self.markers.lacks_an_end() {
                 return Ok(None);
             }
             let number = self.lines.number();

@@ -18,7 +18,7 @@ struct Image {
 impl Image {
     fn of(work: impl FnOnce(&Store)) -> Self {
         let directory = TempDir::new().unwrap();
-        work(&Store::open(directory.path(), &charter()).unwrap());
+        work(&Store::open(directory.path(), &owner()).unwrap());
         Self::read(directory.path())
     }
 
@@ -70,7 +70,7 @@ impl Image {
     fn assert_opens_with(&self, expected: &[&str]) {
         assert_eq!(self.read_names().unwrap(), expected);
         let directory = self.lay_out();
-        let store = Store::open(directory.path(), &charter()).unwrap();
+        let store = Store::open(directory.path(), &owner()).unwrap();
         assert_eq!(names(&store.reader()), expected);
         decide(&store, "~next", vec![1]);
         drop(store);
@@ -81,7 +81,7 @@ impl Image {
     #[track_caller]
     fn assert_refused(&self) {
         let directory = self.lay_out();
-        let errors = [self.read_names().err(), Store::open(directory.path(), &charter()).err()];
+        let errors = [self.read_names().err(), Store::open(directory.path(), &owner()).err()];
         assert!(errors.iter().all(|it| matches!(it, Some(StorageError::Corrupt(_)))), "{errors:?}");
         let after = Self::read(directory.path());
         assert!([&self.log, &self.manifest].iter().all(|it| after.files[*it] == self.files[*it]));
@@ -168,7 +168,7 @@ fn a_value_that_is_a_copy_of_the_log_is_not_taken_for_later_writes() {
 
 fn write_unsynced(store: &Store) {
     let mut batch = WriteBatch::default();
-    batch.put("spare", noise(3000));
+    batch.put("extra", noise(3000));
     store.0.write_unsynced(batch).unwrap();
 }
 
@@ -242,7 +242,7 @@ fn no_flipped_bit_is_taken_for_a_tear_even_among_zeros() {
 /// Before a flush, and after it.
 fn around_a_flush() -> (Image, Image) {
     let directory = Image::of(|store| decide(store, "first", noise(100))).lay_out();
-    let store = Store::open(directory.path(), &charter()).unwrap();
+    let store = Store::open(directory.path(), &owner()).unwrap();
     decide(&store, "y", noise(100));
     let before = Image::read(directory.path());
     store.flush();
@@ -296,7 +296,7 @@ fn a_manifest_that_has_lost_what_was_in_use_is_refused() {
 fn tables_without_a_log_are_refused() {
     let (mut image, _) = around_a_flush();
     image.files.remove(&image.log);
-    let error = Store::open(image.lay_out().path(), &charter()).err().unwrap();
+    let error = Store::open(image.lay_out().path(), &owner()).err().unwrap();
     assert!(error.to_string().contains("no .log file"), "{error}");
 }
 
@@ -304,7 +304,7 @@ fn tables_without_a_log_are_refused() {
 fn no_write_succeeds_once_its_log_is_deleted() {
     for follows_a_flush in [false, true] {
         let directory = TempDir::new().unwrap();
-        let store = Store::open(directory.path(), &charter()).unwrap();
+        let store = Store::open(directory.path(), &owner()).unwrap();
         decide(&store, "first", noise(100));
         if follows_a_flush {
             store.0.db.flush_cf(store.0.family(LOG)).unwrap();

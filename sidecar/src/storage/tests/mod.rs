@@ -11,8 +11,8 @@ use yolmt_core::{
 
 use super::*;
 
-fn charter() -> Charter {
-    Charter { cluster: "test".into(), member: 2, member_count: 3 }
+fn owner() -> DirectoryOwner {
+    DirectoryOwner { cluster: "test".into(), member: 2, member_count: 3 }
 }
 
 fn name(text: &str) -> Name {
@@ -31,12 +31,21 @@ fn record(input: &[u8]) -> InstanceRecord {
 }
 
 fn empty_batch(store: &Store) -> Batch {
-    Batch { ledger: store.ledger().unwrap(), open: Vec::new(), closed: Vec::new(), log: Vec::new() }
+    Batch {
+        ledger: store.hard_state().unwrap(),
+        open: Vec::new(),
+        closed: Vec::new(),
+        log: Vec::new(),
+    }
 }
 
-fn append(batch: &mut Batch, fact: Fact) {
+fn append(batch: &mut Batch, payload: Fact) {
     batch.ledger.log_head += 1;
-    batch.log.push(LogEntry { position: batch.ledger.log_head, holders: MemberSet::EMPTY, fact });
+    batch.log.push(LogEntry {
+        position: batch.ledger.log_head,
+        holders: MemberSet::EMPTY,
+        fact: payload,
+    });
 }
 
 fn sweep_all(store: &Store) {
@@ -60,8 +69,8 @@ proptest! {
     #[test]
     fn behaves_like_the_memory_store(batches in operations(), page_bytes in 1..30_000_usize) {
         let directory = TempDir::new().unwrap();
-        let mut store = Store::open(directory.path(), &charter()).unwrap();
-        let mut model = MemoryStore::new(store.ledger().unwrap().identity, 3);
+        let mut store = Store::open(directory.path(), &owner()).unwrap();
+        let mut model = MemoryStore::new(store.hard_state().unwrap().identity, 3);
         let (mut used, mut retired) = (std::collections::BTreeSet::new(), Retired::default());
         for operations in batches {
             let mut batch = empty_batch(&store);
@@ -91,10 +100,10 @@ proptest! {
             model.apply(&batch);
             match used.len() % 4 {
                 0 => store.0.write_run().unwrap(),
-                1 => while store.tend_index().unwrap() {},
+                1 => while store.maintain_index().unwrap() {},
                 2 => {
                     drop(store);
-                    store = Store::open(directory.path(), &charter()).unwrap();
+                    store = Store::open(directory.path(), &owner()).unwrap();
                 }
                 _ => {}
             }
@@ -108,14 +117,14 @@ proptest! {
         model.sweep();
         drop(store);
 
-        let store = Store::open(directory.path(), &charter()).unwrap();
-        let (reader, head) = (store.reader(), model.ledger().log_head);
+        let store = Store::open(directory.path(), &owner()).unwrap();
+        let (reader, durable_position) = (store.reader(), model.ledger().log_head);
         prop_assert_eq!(store.recover().unwrap(), model.recover());
         for text in &used {
             prop_assert_eq!(Archive::decision(&reader, &name(text)), model.decision(&name(text)));
         }
-        for after in 0..head {
-            prop_assert_eq!(Archive::log(&reader, after, head, page_bytes), model.log(after, head, page_bytes));
+        for after in 0..durable_position {
+            prop_assert_eq!(Archive::log(&reader, after, durable_position, page_bytes), model.log(after, durable_position, page_bytes));
             prop_assert_eq!(Archive::log(&reader, 0, after, page_bytes), model.log(0, after, page_bytes));
         }
         let mut listed: Vec<Stored> = Vec::new();
@@ -138,32 +147,32 @@ proptest! {
 fn a_directory_serves_only_its_own_member() {
     let directory = TempDir::new().unwrap();
     let refusal =
-        |charter| Store::open(directory.path(), &charter).err().map(|error| error.to_string());
-    let store = Store::open(directory.path(), &charter()).unwrap();
-    assert_eq!(refusal(charter()), Some(StorageError::Locked.to_string()));
+        |owner| Store::open(directory.path(), &owner).err().map(|error| error.to_string());
+    let store = Store::open(directory.path(), &owner()).unwrap();
+    assert_eq!(refusal(owner()), Some(StorageError::Locked.to_string()));
     drop(store);
     assert_eq!(
-        refusal(Charter { member: 3, ..charter() }).unwrap(),
+        refusal(DirectoryOwner { member: 3, ..owner() }).unwrap(),
         "belongs to member 2, but --id is 3"
     );
     assert!(
-        refusal(Charter { member_count: 5, ..charter() })
+        refusal(DirectoryOwner { member_count: 5, ..owner() })
             .unwrap()
             .contains("3 members, but --members lists 5")
     );
     assert!(
-        refusal(Charter { cluster: "other".into(), ..charter() })
+        refusal(DirectoryOwner { cluster: "other".into(), ..owner() })
             .unwrap()
             .contains(r#"cluster "test""#)
     );
-    Store::open(directory.path(), &charter()).unwrap().condemn("it was rolled back").unwrap();
-    assert_eq!(refusal(charter()).unwrap(), "is refused for good, because it was rolled back");
+    Store::open(directory.path(), &owner()).unwrap().condemn("it was rolled back").unwrap();
+    assert_eq!(refusal(owner()).unwrap(), "is refused for good, because it was rolled back");
 }
 
 #[test]
 fn the_algorithm_may_change_only_while_nothing_is_open() {
     let directory = TempDir::new().unwrap();
-    let store = Store::open(directory.path(), &charter()).unwrap();
+    let store = Store::open(directory.path(), &owner()).unwrap();
     let version = |version| Description { name: "mine".into(), version, max_faulty: 1 };
     store.adopt_algorithm(&version(1)).unwrap();
     store.write(&Batch { open: vec![(name("x"), record(b"v"))], ..empty_batch(&store) }).unwrap();
@@ -179,7 +188,7 @@ fn the_algorithm_may_change_only_while_nothing_is_open() {
 #[test]
 fn a_later_format_and_damaged_records_are_named() {
     let directory = TempDir::new().unwrap();
-    let store = Store::open(directory.path(), &charter()).unwrap();
+    let store = Store::open(directory.path(), &owner()).unwrap();
     store.0.db.put_cf(store.0.family(OPEN), 1_u64.to_be_bytes(), [0xff; 9]).unwrap();
     assert!(store.recover().unwrap_err().to_string().contains("bad open instance"));
     store.0.db.put_cf(store.0.family(NAMES), "y", [5, 0]).unwrap();
@@ -188,16 +197,13 @@ fn a_later_format_and_damaged_records_are_named() {
     );
     store.0.db.put(FORMAT_KEY, 2_u32.to_be_bytes()).unwrap();
     drop(store);
-    assert_eq!(
-        Store::open(directory.path(), &charter()).err(),
-        Some(StorageError::UnknownFormat(2))
-    );
+    assert_eq!(Store::open(directory.path(), &owner()).err(), Some(StorageError::UnknownFormat(2)));
 }
 
 #[test]
 fn a_sweep_that_is_cut_short_is_finished_later() {
     let directory = TempDir::new().unwrap();
-    let store = Store::open(directory.path(), &charter()).unwrap();
+    let store = Store::open(directory.path(), &owner()).unwrap();
     let mut batch = empty_batch(&store);
     for index in 0..10_000 {
         append(
@@ -212,7 +218,7 @@ fn a_sweep_that_is_cut_short_is_finished_later() {
     store.sweeper().sweep(&name("old/"), || pieces.replace(pieces.get() + 1) == 0).unwrap();
     drop(store);
 
-    let store = Store::open(directory.path(), &charter()).unwrap();
+    let store = Store::open(directory.path(), &owner()).unwrap();
     assert_eq!(store.sweeper().unswept().unwrap(), [name("old/")]);
     let before = store.size_bytes();
     sweep_all(&store);
@@ -229,13 +235,13 @@ fn no_name_is_ever_missed_while_runs_are_written_and_the_filter_is_built() {
     let nth = |index: u64| name(&format!("{:016x}", index.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
     let mut stored = 0;
     for _restart in 0..2 {
-        let store = Store::open(directory.path(), &charter()).unwrap();
+        let store = Store::open(directory.path(), &owner()).unwrap();
         let (reader, (stop, stopped)) = (store.reader(), std::sync::mpsc::channel::<()>());
         std::thread::scope(|scope| {
             let store = &store;
             scope.spawn(move || {
                 while stopped.try_recv() == Err(std::sync::mpsc::TryRecvError::Empty) {
-                    store.tend_index().unwrap();
+                    store.maintain_index().unwrap();
                     std::thread::yield_now();
                 }
             });
@@ -256,7 +262,7 @@ fn no_name_is_ever_missed_while_runs_are_written_and_the_filter_is_built() {
                 );
             }
         });
-        while store.tend_index().unwrap() {}
+        while store.maintain_index().unwrap() {}
         assert!((0..stored).all(|index| store.0.locate(&nth(index)).unwrap().is_some()));
         assert_eq!(Archive::decision(&reader, &nth(stored)), Ok(None));
         assert!(store.0.unindexed(|_| true).len() < 40_000);
@@ -280,7 +286,7 @@ fn log_files(directory: &TempDir) -> Vec<PathBuf> {
 #[test]
 fn a_cut_in_an_older_log_file_is_refused() {
     let directory = TempDir::new().unwrap();
-    let store = Store::open(directory.path(), &charter()).unwrap();
+    let store = Store::open(directory.path(), &owner()).unwrap();
     decide(&store, "first", vec![1; 100]);
     store.0.write_run().unwrap();
     decide(&store, "lost", vec![2; 100]);
@@ -291,14 +297,14 @@ fn a_cut_in_an_older_log_file_is_refused() {
     let [older, _] = &log_files(&directory)[..] else { panic!("there are not two log files") };
     let older = fs::OpenOptions::new().write(true).open(older).unwrap();
     older.set_len(older.metadata().unwrap().len() - 10).unwrap();
-    let error = Store::open(directory.path(), &charter()).err().unwrap().to_string();
+    let error = Store::open(directory.path(), &owner()).err().unwrap().to_string();
     assert!(error.contains("writes are missing"), "{error}");
 }
 
 #[test]
 fn a_flush_leaves_one_empty_log_file() {
     let directory = TempDir::new().unwrap();
-    let store = Store::open(directory.path(), &charter()).unwrap();
+    let store = Store::open(directory.path(), &owner()).unwrap();
     decide(&store, "x", vec![1; 100]);
     store.0.write_run().unwrap();
     store.flush();
@@ -318,7 +324,7 @@ fn a_flush_leaves_one_empty_log_file() {
 #[test]
 fn space_that_an_earlier_run_swept_is_freed_when_it_is_scarce() {
     let directory = TempDir::new().unwrap();
-    let store = Store::open(directory.path(), &charter()).unwrap();
+    let store = Store::open(directory.path(), &owner()).unwrap();
     (0..4).for_each(|index| decide(&store, &format!("old/{index}"), vec![7; 1 << 20]));
     store.flush();
     let mut batch = empty_batch(&store);
@@ -327,7 +333,7 @@ fn space_that_an_earlier_run_swept_is_freed_when_it_is_scarce() {
     store.sweeper().sweep(&name("old/"), || true).unwrap();
     drop(store);
 
-    let store = Store::open(directory.path(), &charter()).unwrap();
+    let store = Store::open(directory.path(), &owner()).unwrap();
     assert!(store.size_bytes() > 4 << 20);
     store.sweeper().compact(true);
     assert!(store.size_bytes() < 1 << 20, "{} bytes are left", store.size_bytes());

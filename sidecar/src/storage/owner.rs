@@ -8,15 +8,15 @@ use yolmt_core::{
     codec::{self, FORMAT_VERSION},
 };
 
-use super::{Database, FAMILIES, FORMAT_KEY, LEDGER_KEY, StorageError, Store};
+use super::{Database, FAMILIES, FORMAT_KEY, HARD_STATE_KEY, StorageError, Store};
 
-const CHARTER_KEY: &[u8] = b"charter";
+const OWNER_KEY: &[u8] = b"charter";
 const ALGORITHM_KEY: &[u8] = b"algorithm";
 const CONDEMNED_KEY: &[u8] = b"condemned";
 
-/// What never changes for a directory. Addresses are not part of it.
+/// The member that a directory belongs to, which never changes. Addresses are not part of it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Charter {
+pub struct DirectoryOwner {
     /// The cluster's name.
     pub cluster: String,
     /// The member's number.
@@ -25,11 +25,11 @@ pub struct Charter {
     pub member_count: u32,
 }
 
-/// Gives an empty directory its charter and identity, or checks those of a used one.
-pub(super) fn claim(database: &Database, given: &Charter) -> Result<(), StorageError> {
-    let Some(stored) = database.db.get(CHARTER_KEY)? else { return found(database, given) };
-    let stored: Charter =
-        codec::decode(&stored).map_err(|error| StorageError::corrupt("charter", error))?;
+/// Gives an empty directory its owner and its identity, or checks those of a used one.
+pub(super) fn claim(database: &Database, given: &DirectoryOwner) -> Result<(), StorageError> {
+    let Some(stored) = database.db.get(OWNER_KEY)? else { return initialize(database, given) };
+    let stored: DirectoryOwner =
+        codec::decode(&stored).map_err(|error| StorageError::corrupt("owner record", error))?;
     if stored.cluster != given.cluster {
         return Err(StorageError::OtherCluster {
             stored: stored.cluster,
@@ -51,10 +51,10 @@ pub(super) fn claim(database: &Database, given: &Charter) -> Result<(), StorageE
     }
 }
 
-fn found(database: &Database, charter: &Charter) -> Result<(), StorageError> {
+fn initialize(database: &Database, owner: &DirectoryOwner) -> Result<(), StorageError> {
     for family in FAMILIES {
         if database.scan(family).next().transpose()?.is_some() {
-            return Err(StorageError::corrupt("charter", "it is missing"));
+            return Err(StorageError::corrupt("owner record", "it is missing"));
         }
     }
     let mut identity = [0; 16];
@@ -62,8 +62,8 @@ fn found(database: &Database, charter: &Charter) -> Result<(), StorageError> {
         .map_err(|error| StorageError::Io(format!("no random identity: {error}")))?;
     let mut batch = WriteBatch::default();
     batch.put(FORMAT_KEY, FORMAT_VERSION.to_be_bytes());
-    batch.put(CHARTER_KEY, codec::encode(charter));
-    batch.put(LEDGER_KEY, codec::encode(&Ledger::new(Identity(identity), charter.member_count)));
+    batch.put(OWNER_KEY, codec::encode(owner));
+    batch.put(HARD_STATE_KEY, codec::encode(&Ledger::new(Identity(identity), owner.member_count)));
     database.write_synced(batch)
 }
 
@@ -77,7 +77,7 @@ impl Store {
             return Ok(());
         }
         if let Some(stored) = stored
-            && !self.0.journal.lock().is_empty()
+            && !self.0.open_instances.lock().is_empty()
         {
             let (name, version): (&str, u32) = codec::decode(&stored)
                 .map_err(|error| StorageError::corrupt("algorithm record", error))?;

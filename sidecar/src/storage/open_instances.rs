@@ -13,7 +13,7 @@ use yolmt_core::{Batch, InstanceRecord, Name, codec};
 use super::{CHUNK_BYTES, Database, OPEN, StorageError, encoded, number_from_key};
 
 #[derive(Default)]
-pub(super) struct Journal {
+pub(super) struct OpenInstances {
     /// The chunk that has each open instance's newest record.
     chunks: HashMap<Name, u64>,
     uses: BTreeMap<u64, ChunkUse>,
@@ -29,15 +29,15 @@ struct ChunkUse {
     size_bytes: usize,
 }
 
-impl Journal {
+impl OpenInstances {
     /// Reads the open instances, in order of name, and where each is.
     pub fn read(database: &Database) -> Result<(Self, Vec<(Name, InstanceRecord)>), StorageError> {
         let corrupt = |error| StorageError::corrupt("open instance", error);
-        let (mut journal, mut newest) = (Self::default(), BTreeMap::new());
+        let (mut open, mut newest) = (Self::default(), BTreeMap::new());
         for item in database.scan(OPEN) {
             let (key, chunk) = item?;
-            journal.last_key = number_from_key(&key)?;
-            journal.uses.entry(journal.last_key).or_default().size_bytes = chunk.len();
+            open.last_key = number_from_key(&key)?;
+            open.uses.entry(open.last_key).or_default().size_bytes = chunk.len();
             let mut rest = &chunk[..];
             while !rest.is_empty() {
                 let ((name, record), following) = postcard::take_from_bytes::<(Name, &[u8])>(rest)
@@ -46,21 +46,21 @@ impl Journal {
                 let is_retired = database.retired.read().covering(&name).is_some();
                 if !is_retired && database.locate(&name)?.is_none() {
                     newest.insert(name.clone(), InstanceRecord::decode(record).map_err(corrupt)?);
-                    journal.chunks.insert(name, journal.last_key);
+                    open.chunks.insert(name, open.last_key);
                 }
             }
         }
-        for key in journal.chunks.values() {
-            journal.uses.entry(*key).or_default().count += 1;
+        for key in open.chunks.values() {
+            open.uses.entry(*key).or_default().count += 1;
         }
-        Ok((journal, newest.into_iter().collect()))
+        Ok((open, newest.into_iter().collect()))
     }
 
     pub fn is_empty(&self) -> bool {
         self.chunks.is_empty()
     }
 
-    /// Adds the changes of `batch` to `out`. The facts that close instances must be in `out` too.
+    /// Adds the changes of `batch` to `out`. The entries that close instances must be in it too.
     pub fn update(&mut self, batch: &Batch, database: &Database, out: &mut WriteBatch) {
         let family = database.family(OPEN);
         let mut dropped: Vec<u64> =

@@ -1,9 +1,9 @@
 //! Detects a hole in RocksDB's write-ahead logs.
 //!
 //! Recovery forgives a cut-off end in every log file, not only in the newest. Writes lost from an
-//! older file would leave a current ledger over missing votes, which no peer could notice. So each
-//! write leaves its number in a ring of keys, and the numbers must have no gap. All families are
-//! flushed together, so what the ring has lost, they all have.
+//! older file would leave a current hard state over missing votes, which no peer could notice. So
+//! each write leaves its number in a ring of keys, and the numbers must have no gap. All families
+//! are flushed together, so what the ring has lost, they all have.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -17,9 +17,9 @@ const PREFIX: &str = "write/";
 const RING_WRITES: u64 = 1 << 15;
 
 /// The number of the latest write.
-pub(super) struct Trail(AtomicU64);
+pub(super) struct WriteNumbers(AtomicU64);
 
-impl Trail {
+impl WriteNumbers {
     pub fn check(db: &DB) -> Result<Self, StorageError> {
         let from = IteratorMode::From(PREFIX.as_bytes(), Direction::Forward);
         let ring = db.iterator_opt(from, options::scan_under(PREFIX));

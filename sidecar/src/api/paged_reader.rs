@@ -34,14 +34,14 @@ const PAGE_BYTES: usize = 1 << 20;
 
 /// The member's stored decisions and retirements.
 #[derive(Clone)]
-pub struct Archive {
+pub struct PagedReader {
     pub engine: Engine,
-    turns: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
-impl Archive {
+impl PagedReader {
     pub fn new(engine: Engine) -> Self {
-        Self { engine, turns: Arc::new(Semaphore::new(CONCURRENT_READS)) }
+        Self { engine, permits: Arc::new(Semaphore::new(CONCURRENT_READS)) }
     }
 
     /// Makes sure that a client finds here the decisions that this member has given it, and
@@ -53,14 +53,15 @@ impl Archive {
         settled.map_err(|_| status::of(CallError::Rejected(Rejection::Stalled)))
     }
 
-    /// Runs `read` off the async threads, in its turn.
+    /// Runs `read` off the async threads, once it has a permit.
     pub async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Reader) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
-        let turn = self.turns.clone().acquire_owned().await.map_err(|_| status::shutting_down())?;
-        let reader = self.engine.archive().map_err(status::of)?;
-        let task = tokio::task::spawn_blocking(move || (read(&reader), turn));
+        let permit =
+            self.permits.clone().acquire_owned().await.map_err(|_| status::shutting_down())?;
+        let reader = self.engine.reader().map_err(status::of)?;
+        let task = tokio::task::spawn_blocking(move || (read(&reader), permit));
         task.await.map_err(|_| status::shutting_down())?.0
     }
 
