@@ -1,153 +1,169 @@
 //! The member's state, for `GetStatus` and for the gauges.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
-use prometheus::IntCounter;
-use yolmt_core::{Member, MemberSet, Standing, Status};
+use parking_lot::Mutex;
+use prometheus::{IntCounter, IntGauge};
+use yolmt_core::{MemberSet, Pacing, Standing};
 use yolmt_proto::v1::{GetStatusResponse, MemberState, MemberStatus};
 
-use super::Shared;
-use crate::metrics::Metrics;
-
-/// How long a report waits for the driver before it makes do with the last one, and asks the
-/// driver to leave a new one.
-const DRIVER_TIMEOUT: Duration = Duration::from_millis(20);
+use super::{EngineConfig, driver::Driver, progress::Progress};
+use crate::{inbox::CallError, local_member::LocalMember, metrics::Metrics, peer::Peers};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-fn snapshot(shared: &Shared) -> Option<Status> {
-    let fresh = shared
-        .driver
-        .try_lock_for(DRIVER_TIMEOUT)
-        .and_then(|driver| Some(driver.as_ref()?.member.status()));
-    shared.wants_status.store(fresh.is_none(), Relaxed);
-    let mut last = shared.last_status.lock();
-    *last = fresh.or(last.take());
-    last.clone()
+/// Reads the other parts, and changes none of them.
+pub(super) struct Reporter {
+    local: Arc<LocalMember>,
+    driver: Arc<Driver>,
+    progress: Arc<Progress>,
+    peers: Arc<Peers>,
+    pacing: Pacing,
+    tick_interval: Duration,
+    quota_bytes: u64,
+    database_size: IntGauge,
+    /// A status waits for the driver and walks the open instances, so one is made at a time.
+    status_lock: Arc<tokio::sync::Mutex<()>>,
+    /// Without it, two scrapes would both add what a counter lacks.
+    scrape_lock: Mutex<()>,
 }
 
-/// An overloaded driver is never free for long, and its reports would stay as they were before.
-pub(super) fn leave_snapshot_if_wanted(shared: &Shared, member: &Member) {
-    if shared.wants_status.swap(false, Relaxed) {
-        let status = member.status();
-        *shared.last_status.lock() = Some(status);
+impl Reporter {
+    /// Sets the metrics that never change, and has the others refreshed for each scrape.
+    pub fn install(
+        config: &EngineConfig,
+        local: Arc<LocalMember>,
+        driver: Arc<Driver>,
+        progress: Arc<Progress>,
+        peers: Arc<Peers>,
+        metrics: &Metrics,
+    ) -> Arc<Self> {
+        metrics.members.set(config.member_count().into());
+        metrics.storage_quota.set(config.quota_bytes.try_into().unwrap_or(i64::MAX));
+        for kind in ["failed", "malformed"] {
+            metrics.algorithm_failures.with_label_values(&[kind]);
+        }
+        let reporter = Arc::new(Self {
+            local,
+            driver,
+            progress,
+            peers,
+            pacing: config.pacing,
+            tick_interval: config.tick_interval,
+            quota_bytes: config.quota_bytes,
+            database_size: metrics.database_size.clone(),
+            status_lock: Arc::default(),
+            scrape_lock: Mutex::default(),
+        });
+        let weak = Arc::downgrade(&reporter);
+        metrics.refresh_with(move |metrics| {
+            if let Some(reporter) = weak.upgrade() {
+                reporter.refresh(metrics);
+            }
+        });
+        reporter
     }
-}
 
-pub(super) fn status(shared: &Shared) -> GetStatusResponse {
-    let (config, status, readiness) =
-        (&shared.config, snapshot(shared), shared.readiness.borrow().clone());
-    let ids = |members: MemberSet| members.iter().map(|member| member.0).collect();
-    let unheard = |(id, address): (u32, &String)| MemberStatus {
-        id,
-        peer_address: address.clone(),
-        state: MemberState::Silent.into(),
-        ..MemberStatus::default()
-    };
-    let mut members: Vec<_> = (1..).zip(&config.addresses).map(unheard).collect();
-    if let Some(status) = &status {
-        let own = &mut members[config.id.index()];
-        own.set_state(state(Some(status.standing)));
-        own.suspects = ids(status.suspects);
-        own.open_instances = status.open_instances as u64;
-        for peer in &status.peers {
-            let member = &mut members[peer.id.index()];
-            member.set_state(state(peer.standing));
-            member.suspects = ids(peer.suspects);
-            member.open_instances = peer.open_instances;
-            member.lag = peer.lag;
-            let refusal = peer.refusal.map(|refusal| refusal.to_string());
-            member.problem =
-                refusal.or_else(|| shared.peers.get(peer.id).problem()).unwrap_or_default();
+    /// Makes the report off the async threads.
+    pub async fn status(self: Arc<Self>) -> Result<GetStatusResponse, CallError> {
+        let guard = Arc::clone(&self.status_lock).lock_owned().await;
+        let reported = tokio::task::spawn_blocking(move || (self.blocking_status(), guard).0);
+        reported.await.map_err(|_| CallError::STOPPING)
+    }
+
+    fn blocking_status(&self) -> GetStatusResponse {
+        let (local, status) = (&self.local, self.driver.status());
+        let readiness = self.progress.readiness().borrow().clone();
+        let ids = |members: MemberSet| members.iter().map(|member| member.0).collect();
+        let unheard = |(id, address): (u32, &String)| MemberStatus {
+            id,
+            peer_address: address.clone(),
+            state: MemberState::Silent.into(),
+            ..MemberStatus::default()
+        };
+        let mut members: Vec<_> = (1..).zip(&local.addresses).map(unheard).collect();
+        if let Some(status) = &status {
+            let own = &mut members[local.id.index()];
+            own.set_state(state(Some(status.standing)));
+            own.suspects = ids(status.suspects);
+            own.open_instances = status.open_instances as u64;
+            for peer in &status.peers {
+                let member = &mut members[peer.id.index()];
+                member.set_state(state(peer.standing));
+                member.suspects = ids(peer.suspects);
+                member.open_instances = peer.open_instances;
+                member.lag = peer.lag;
+                let refusal = peer.refusal.map(|refusal| refusal.to_string());
+                member.problem =
+                    refusal.or_else(|| self.peers.get(peer.id).problem()).unwrap_or_default();
+            }
+        }
+        let algorithm = local.algorithm();
+        GetStatusResponse {
+            cluster: local.cluster.clone(),
+            member_id: local.id.0,
+            version: VERSION.into(),
+            algorithm: algorithm.map(|algorithm| algorithm.name.clone()).unwrap_or_default(),
+            algorithm_version: algorithm.map_or(0, |algorithm| algorithm.version),
+            pacing: self.pacing.as_str().into(),
+            ready: readiness.is_ok(),
+            not_ready_reason: readiness.err().unwrap_or_default(),
+            log_length: *self.progress.durable_position().borrow(),
+            database_bytes: self.database_size.get() as u64,
+            quota_bytes: self.quota_bytes,
+            members,
         }
     }
-    let algorithm = shared.description.get();
-    GetStatusResponse {
-        cluster: config.cluster.clone(),
-        member_id: config.id.0,
-        version: VERSION.into(),
-        algorithm: algorithm.map(|algorithm| algorithm.name.clone()).unwrap_or_default(),
-        algorithm_version: algorithm.map_or(0, |algorithm| algorithm.version),
-        pacing: config.pacing.as_str().into(),
-        ready: readiness.is_ok(),
-        not_ready_reason: readiness.err().unwrap_or_default(),
-        log_length: *shared.log_head.borrow(),
-        database_bytes: shared.metrics.database_size.get() as u64,
-        quota_bytes: config.quota_bytes,
-        members,
+
+    fn refresh(&self, metrics: &Metrics) {
+        let (local, status) = (&self.local, self.driver.status());
+        let algorithm = local.algorithm().map_or("", |algorithm| &algorithm.name);
+        let _alone = self.scrape_lock.lock();
+        let info =
+            [&local.cluster, &local.id.to_string(), VERSION, algorithm, self.pacing.as_str()];
+        if metrics.member_info.with_label_values(&info).get() == 0 {
+            metrics.member_info.reset();
+            metrics.member_info.with_label_values(&info).set(1);
+        }
+        metrics.ready.set(self.progress.readiness().borrow().is_ok().into());
+        metrics.joined.set(local.has_joined().into());
+        let Some(status) = status else { return };
+        metrics.has_majority.set(status.has_majority.into());
+        metrics.open_instances.set(status.open_instances as i64);
+        metrics.open_bytes.set(status.open_bytes as i64);
+        metrics.oldest_open.set(status.oldest_open_us as f64 / 1e6);
+        metrics.waiters.set(status.waiters as i64);
+        metrics.retired_prefixes.set(status.retired_prefixes as i64);
+        for peer in &status.peers {
+            let (label, link) = ([peer.id.to_string()], self.peers.get(peer.id));
+            metrics
+                .peer_suspected
+                .with_label_values(&label)
+                .set(status.suspects.contains(peer.id).into());
+            metrics.peer_outdated.with_label_values(&label).set(link.is_outdated().into());
+            metrics.peer_connected.with_label_values(&label).set(link.is_connected().into());
+            metrics
+                .peer_refused
+                .with_label_values(&label)
+                .set((peer.refusal.is_some() || link.is_refused()).into());
+            metrics
+                .peer_window
+                .with_label_values(&label)
+                .set(peer.window_ticks as f64 * self.tick_interval.as_secs_f64());
+            metrics.peer_lag.with_label_values(&label).set(peer.lag as i64);
+            metrics.buffered_messages.with_label_values(&label).set(peer.buffered_messages as i64);
+            raise(&metrics.sent_messages.with_label_values(&label), peer.traffic.sent_messages);
+            raise(&metrics.resent_messages.with_label_values(&label), peer.traffic.resent_messages);
+        }
     }
 }
 
-fn state(standing: Option<Standing>) -> MemberState {
-    match standing {
+fn state(voting_state: Option<Standing>) -> MemberState {
+    match voting_state {
         None => MemberState::Silent,
         Some(Standing::Joining) => MemberState::Joining,
         Some(Standing::Starting) => MemberState::Starting,
         Some(Standing::Voting) => MemberState::Voting,
-    }
-}
-
-/// Sets the metrics that never change, and has the others refreshed for each scrape.
-pub(super) fn install(shared: &Arc<Shared>) {
-    let metrics = &shared.metrics;
-    metrics.members.set(shared.config.member_count().into());
-    metrics.storage_quota.set(shared.config.quota_bytes.try_into().unwrap_or(i64::MAX));
-    metrics.database_size.set(shared.store.size_bytes() as i64);
-    for kind in ["failed", "malformed"] {
-        metrics.algorithm_failures.with_label_values(&[kind]);
-    }
-    let shared = Arc::downgrade(shared);
-    metrics.refresh_with(move |metrics| {
-        if let Some(shared) = shared.upgrade() {
-            refresh(&shared, metrics);
-        }
-    });
-}
-
-fn refresh(shared: &Shared, metrics: &Metrics) {
-    let config = &shared.config;
-    let algorithm = shared.description.get().map_or("", |algorithm| &algorithm.name);
-    let status = snapshot(shared);
-    // Scrapes take turns here, or two of them would both add what a counter lacks.
-    let _turn = shared.last_status.lock();
-    let info =
-        [&config.cluster, &config.id.to_string(), VERSION, algorithm, config.pacing.as_str()];
-    if metrics.member_info.with_label_values(&info).get() == 0 {
-        metrics.member_info.reset();
-        metrics.member_info.with_label_values(&info).set(1);
-    }
-    metrics.ready.set(shared.readiness.borrow().is_ok().into());
-    metrics.joined.set(shared.joined.load(Relaxed).into());
-    let Some(status) = status else { return };
-    metrics.has_majority.set(status.has_majority.into());
-    metrics.open_instances.set(status.open_instances as i64);
-    metrics.open_bytes.set(status.open_bytes as i64);
-    metrics.oldest_open.set(status.oldest_open_us as f64 / 1e6);
-    metrics.waiters.set(status.waiters as i64);
-    metrics.retired_prefixes.set(status.retired_prefixes as i64);
-    for peer in &status.peers {
-        let (label, link) = ([peer.id.to_string()], shared.peers.get(peer.id));
-        metrics
-            .peer_suspected
-            .with_label_values(&label)
-            .set(status.suspects.contains(peer.id).into());
-        metrics.peer_outdated.with_label_values(&label).set(link.is_outdated().into());
-        metrics.peer_connected.with_label_values(&label).set(link.is_connected().into());
-        metrics
-            .peer_refused
-            .with_label_values(&label)
-            .set((peer.refusal.is_some() || link.is_refused()).into());
-        metrics
-            .peer_window
-            .with_label_values(&label)
-            .set(peer.window_ticks as f64 * config.tick_interval.as_secs_f64());
-        metrics.peer_lag.with_label_values(&label).set(peer.lag as i64);
-        metrics.buffered_messages.with_label_values(&label).set(peer.buffered_messages as i64);
-        raise(&metrics.sent_messages.with_label_values(&label), peer.traffic.sent_messages);
-        raise(&metrics.resent_messages.with_label_values(&label), peer.traffic.resent_messages);
     }
 }
 

@@ -1,29 +1,27 @@
 //! The first message of a link, which keeps members apart that must not work together.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use bytes::Bytes;
 use yolmt_core::{Identity, MemberId, codec::PROTOCOL_VERSION};
 use yolmt_proto::peer::Hello;
 
 use super::{capability::Capability, sanitize};
-use crate::engine::Shared;
+use crate::local_member::LocalMember;
 
 /// This member's hello to member `to`, once its algorithm is known.
-pub(super) fn ours(shared: &Shared, to: u32) -> Option<Hello> {
-    let algorithm = shared.description.get()?;
+pub(super) fn ours(local: &LocalMember, to: u32) -> Option<Hello> {
+    let algorithm = local.algorithm()?;
     Some(Hello {
         protocol_version: PROTOCOL_VERSION,
-        cluster: shared.config.cluster.clone(),
-        member_count: shared.config.member_count(),
-        from: shared.config.id.0,
+        cluster: local.cluster.clone(),
+        member_count: local.member_count(),
+        from: local.id.0,
         to,
         algorithm: algorithm.name.clone(),
         algorithm_version: algorithm.version,
-        identity: Bytes::copy_from_slice(&shared.identity.0),
-        joined: shared.joined.load(Relaxed),
+        identity: Bytes::copy_from_slice(&local.identity.0),
+        joined: local.has_joined(),
         capabilities: Capability::ALL.map(|capability| capability.name().into()).into(),
-        incarnation: shared.incarnation,
+        incarnation: local.incarnation,
     })
 }
 

@@ -20,15 +20,12 @@ use yolmt_proto::peer::{
 };
 
 use super::{
-    Located, MAX_MESSAGE_BYTES, MAX_QUEUED_BYTES, Peer,
+    Located, MAX_MESSAGE_BYTES, MAX_QUEUED_BYTES, Peer, Peers,
     capability::Capability,
     hello,
     liveness::{KEEPALIVE_INTERVAL, PartialFrame},
 };
-use crate::{
-    engine::{Engine, Event, Shared},
-    log_throttle::LogThrottle,
-};
+use crate::{inbox::Event, log_throttle::LogThrottle};
 
 /// How long a caller may take to say hello.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
@@ -46,16 +43,16 @@ const FRAME_OVERHEAD_BYTES: usize = 512;
 /// Says whether the connection that a request came on may speak as a member, or why not.
 pub type Authorize = Arc<dyn Fn(&tonic::Extensions, MemberId) -> Result<(), String> + Send + Sync>;
 
-/// The service for the peer listener.
-pub fn service(engine: Engine, authorize: Authorize) -> PeerServiceServer<Inbound> {
+/// The service for the peer listener. Give it the member's engine.
+pub fn service(peers: impl Into<Arc<Peers>>, authorize: Authorize) -> PeerServiceServer<Inbound> {
     let refusals = LogThrottle::new(1, REFUSAL_LOG_INTERVAL);
-    let inbound = Inbound { shared: engine.0, authorize, refusals };
+    let inbound = Inbound { peers: peers.into(), authorize, refusals };
     PeerServiceServer::new(inbound).max_decoding_message_size(MAX_MESSAGE_BYTES)
 }
 
 /// Serves `PeerService`.
 pub struct Inbound {
-    shared: Arc<Shared>,
+    peers: Arc<Peers>,
     authorize: Authorize,
     refusals: LogThrottle,
 }
@@ -85,18 +82,18 @@ impl PeerService for Inbound {
         };
         (self.authorize)(&extensions, MemberId(theirs.from))
             .map_err(|cause| self.refuse(Status::permission_denied(cause)))?;
-        let ours = hello::ours(&self.shared, theirs.from)
+        let ours = hello::ours(&self.peers.local, theirs.from)
             .ok_or_else(|| Status::unavailable("it awaits its algorithm"))?;
         let (peer, caller) = hello::check(&ours, &theirs)
             .map_err(|cause| self.refuse(Status::failed_precondition(cause)))?;
-        self.shared.peers.get(peer).called.notify_one();
+        self.peers.get(peer).called.notify_one();
 
         let (responses, receiver) = mpsc::channel(2);
         drop(responses.try_send(Ok(LinkResponse { hello: Some(ours) })));
-        let shared = Arc::clone(&self.shared);
+        let peers = Arc::clone(&self.peers);
         let partial_frame = extensions.get::<PartialFrame>().cloned().unwrap_or_default();
         tokio::spawn(async move {
-            let link = shared.peers.get(peer);
+            let link = peers.get(peer);
             let keep_alive = async {
                 while Capability::Keepalives.is_in(&theirs) {
                     sleep(KEEPALIVE_INTERVAL).await;
@@ -105,14 +102,14 @@ impl PeerService for Inbound {
                 pending().await
             };
             let status = tokio::select! {
-                status = receive(&shared, peer, caller, stream, &partial_frame) => status,
-                () = expose_copy(link, caller, &partial_frame) => refuse_copy(&shared, peer),
-                () = shared.stopping.cancelled() => Status::unavailable("it is shutting down"),
+                status = receive(&peers, peer, caller, stream, &partial_frame) => status,
+                () = expose_copy(link, caller, &partial_frame) => refuse_copy(&peers, peer),
+                () = peers.stopping.cancelled() => Status::unavailable("it is shutting down"),
                 status = keep_alive => status,
             };
             // The end of some other process's stream says nothing about the peer.
             if link.located.borrow().is_none_or(|located| located.is(caller)) {
-                shared.inbox.push(Event::Disconnected(peer));
+                peers.events.push(Event::Disconnected(peer));
             }
             drop(responses.try_send(Err(status)));
         });
@@ -157,8 +154,8 @@ async fn expose_copy(link: &Peer, caller: Hello, partial_frame: &PartialFrame) {
     pending().await
 }
 
-fn refuse_copy(shared: &Shared, peer: MemberId) -> Status {
-    let (id, address) = (shared.config.id, &shared.config.addresses[peer.index()]);
+fn refuse_copy(peers: &Peers, peer: MemberId) -> Status {
+    let (id, address) = (peers.local.id, &peers.local.addresses[peer.index()]);
     tracing::error!("refusing a caller that runs on a copy of member {peer}'s data directory");
     Status::already_exists(format!(
         "it is a copy of a directory that is in use: member {id} finds another process with its \
@@ -168,13 +165,13 @@ fn refuse_copy(shared: &Shared, peer: MemberId) -> Status {
 
 /// Queues frames for the driver until the stream ends.
 async fn receive(
-    shared: &Shared,
+    peers: &Peers,
     peer: MemberId,
     caller: Hello,
     mut stream: Streaming<LinkRequest>,
     partial_frame: &PartialFrame,
 ) -> Status {
-    let link = shared.peers.get(peer);
+    let link = peers.get(peer);
     let _either_way = timeout(LOCATE_TIMEOUT, located(link, |found| found.is(caller))).await;
     loop {
         let (frame, extension) = match stream.message().await {
@@ -194,10 +191,10 @@ async fn receive(
             .expect("it is never closed");
         match decode(&frame, caller.incarnation.map(|_| &*extension)) {
             Ok(extended) if extended.frame.is_heartbeat() => {
-                shared.inbox.push_for_next_tick(Event::Frame(peer, extended.into(), permit));
-                shared.clock.note_heartbeat();
+                peers.events.push_for_next_tick(Event::Frame(peer, extended.into(), permit));
+                peers.clock.note_heartbeat();
             }
-            Ok(extended) => shared.inbox.push(Event::Frame(peer, extended.into(), permit)),
+            Ok(extended) => peers.events.push(Event::Frame(peer, extended.into(), permit)),
             Err(error) => {
                 tracing::error!(
                     "closing the link from member {peer}: a frame is malformed: {error}"

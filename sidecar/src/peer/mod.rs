@@ -10,17 +10,18 @@ use std::{io, sync::Arc, time::Instant};
 
 use futures_util::future::BoxFuture;
 pub use inbound::{Authorize, Inbound, service};
-pub(crate) use outbound::{FrameSender, keep_linked};
+pub(crate) use outbound::keep_linked;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     sync::{Notify, Semaphore, watch},
 };
+use tokio_util::sync::CancellationToken;
 use yolmt_core::{Extension, Hello, MemberId, limits::MAX_FRAME_BYTES};
 
 use self::liveness::PartialFrame;
-use crate::{engine::EngineConfig, metrics::Metrics};
+use crate::{clock::Clock, inbox::EventSender, local_member::LocalMember, metrics::Metrics};
 
 /// A frame and its extension, with the few bytes that protobuf puts around them.
 const MAX_MESSAGE_BYTES: usize = MAX_FRAME_BYTES + Extension::MAX_BYTES + 1024;
@@ -115,11 +116,23 @@ impl Peer {
     }
 }
 
-/// Every peer of a member.
-pub(crate) struct Peers(Vec<Option<Peer>>);
+/// A member's links to all its peers. An [`Engine`](crate::engine::Engine) converts into them.
+pub struct Peers {
+    by_index: Vec<Option<Peer>>,
+    local: Arc<LocalMember>,
+    events: EventSender,
+    clock: Arc<Clock>,
+    stopping: CancellationToken,
+}
 
 impl Peers {
-    pub fn new(config: &EngineConfig, metrics: &Metrics) -> Self {
+    pub(crate) fn new(
+        local: Arc<LocalMember>,
+        events: EventSender,
+        clock: Arc<Clock>,
+        stopping: CancellationToken,
+        metrics: &Metrics,
+    ) -> Self {
         let peer = |id: MemberId| {
             let flow = |direction: &str| {
                 let labels = [&id.to_string(), direction];
@@ -128,7 +141,7 @@ impl Peers {
                     bytes: metrics.peer_bytes.with_label_values(&labels),
                 }
             };
-            (id != config.id).then(|| Peer {
+            (id != local.id).then(|| Peer {
                 sent: flow("sent"),
                 received: flow("received"),
                 queued_bytes: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)),
@@ -139,14 +152,19 @@ impl Peers {
                 health: Mutex::new(Health::Unreachable("not tried yet".into())),
             })
         };
-        Self(MemberId::all(config.member_count()).map(peer).collect())
+        let by_index = MemberId::all(local.member_count()).map(peer).collect();
+        Self { by_index, local, events, clock, stopping }
+    }
+
+    pub(crate) fn ids(&self) -> impl Iterator<Item = MemberId> + use<> {
+        self.local.peers()
     }
 
     /// # Panics
     ///
     /// If `id` is not a peer.
-    pub fn get(&self, id: MemberId) -> &Peer {
-        self.0[id.index()].as_ref().expect("a member is not its own peer")
+    pub(crate) fn get(&self, id: MemberId) -> &Peer {
+        self.by_index[id.index()].as_ref().expect("a member is not its own peer")
     }
 }
 

@@ -13,20 +13,17 @@ use tokio::sync::mpsc;
 use tokio_stream::{StreamExt, wrappers::ReceiverStream};
 use tonic::{Code, Status, transport::Endpoint};
 use yolmt_client::backoff::Backoff;
-use yolmt_core::{ExtendedFrame, MemberId};
+use yolmt_core::MemberId;
 use yolmt_proto::peer::{LinkRequest, link_request::Kind, peer_service_client::PeerServiceClient};
 
 use super::{
-    Dialer, Health, Located,
+    Dialer, Health, Located, Peers,
     capability::Capability,
     hello,
     liveness::{KEEPALIVE_INTERVAL, NO_PING_TIMEOUT, SilenceTimeout},
     sanitize,
 };
-use crate::{
-    engine::{Event, Shared},
-    storage::StorageError,
-};
+use crate::inbox::{Event, FrameSender};
 
 /// The most frames that wait for the connection. The member makes no more until there is room.
 const MAX_QUEUED_FRAMES: usize = 16;
@@ -36,43 +33,36 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 
 const MAX_BACKOFF: Duration = Duration::from_millis(400);
 
-/// The sending end of one connection. It encodes frames as the peer's release can read them.
-#[derive(Clone)]
-pub(crate) struct FrameSender {
-    frames: mpsc::Sender<LinkRequest>,
-    is_extended: bool,
+/// Why a connection has ended.
+enum LinkError {
+    Down(Health),
+    /// The peer has found that this member runs on a copy of a live directory, and says so.
+    RunsOnCopy(String),
 }
 
-impl FrameSender {
-    pub fn is_open(&self) -> bool {
-        !self.frames.is_closed()
-    }
-
-    /// Sends the frame that `poll` makes, and returns its size. Without room, `poll` is not called.
-    pub fn send(&self, poll: impl FnOnce() -> Option<ExtendedFrame>) -> Option<usize> {
-        let permit = self.frames.try_reserve().ok()?;
-        let ExtendedFrame { frame, extension } = poll()?;
-        let frame = frame.encode();
-        let extension = extension.filter(|_| self.is_extended).map(|it| it.encode());
-        let extension = extension.unwrap_or_default();
-        let size_bytes = frame.len() + extension.len();
-        permit.send(LinkRequest {
-            kind: Some(Kind::Frame(frame.into())),
-            extension: extension.into(),
-        });
-        Some(size_bytes)
+impl From<Health> for LinkError {
+    fn from(health: Health) -> Self {
+        Self::Down(health)
     }
 }
 
-/// Connects to `peer` again and again.
-pub(crate) async fn keep_linked(shared: Arc<Shared>, peer: MemberId, dialer: Arc<dyn Dialer>) {
-    let link = shared.peers.get(peer);
+/// Connects to `peer` again and again. It returns only if the peer finds that this member runs on
+/// a copy of a live directory, with the peer's words. The member must then stop.
+pub(crate) async fn keep_linked(
+    peers: Arc<Peers>,
+    peer: MemberId,
+    dialer: Arc<dyn Dialer>,
+) -> String {
+    let link = peers.get(peer);
     let mut backoff = Backoff::up_to(MAX_BACKOFF);
     loop {
         let began = Instant::now();
-        let Err(health) = run_link(&shared, peer, &dialer).await;
+        let health = match run_link(&peers, peer, &dialer).await {
+            Err(LinkError::Down(health)) => health,
+            Err(LinkError::RunsOnCopy(cause)) => return cause,
+        };
         let was_refused = matches!(health, Health::Refused(_));
-        set_health(&shared, peer, health);
+        set_health(&peers, peer, health);
         if began.elapsed() > MAX_BACKOFF {
             backoff = Backoff::up_to(MAX_BACKOFF);
         }
@@ -85,9 +75,9 @@ pub(crate) async fn keep_linked(shared: Arc<Shared>, peer: MemberId, dialer: Arc
     }
 }
 
-fn set_health(shared: &Shared, peer: MemberId, health: Health) {
-    let address = &shared.config.addresses[peer.index()];
-    if std::mem::replace(&mut *shared.peers.get(peer).health.lock(), health.clone()) == health {
+fn set_health(peers: &Peers, peer: MemberId, health: Health) {
+    let address = &peers.local.addresses[peer.index()];
+    if std::mem::replace(&mut *peers.get(peer).health.lock(), health.clone()) == health {
         return;
     }
     match health {
@@ -103,16 +93,16 @@ fn set_health(shared: &Shared, peer: MemberId, health: Health) {
 
 /// Runs one connection until it fails.
 async fn run_link(
-    shared: &Arc<Shared>,
+    peers: &Peers,
     peer: MemberId,
     dialer: &Arc<dyn Dialer>,
-) -> Result<Infallible, Health> {
-    let ours = hello::ours(shared, peer.0).expect("links start once the algorithm is known");
+) -> Result<Infallible, LinkError> {
+    let ours = hello::ours(&peers.local, peer.0).expect("links start once the algorithm is known");
     let (frames, queued) = mpsc::channel(MAX_QUEUED_FRAMES);
     let first = LinkRequest { kind: Some(Kind::Hello(ours.clone())), ..LinkRequest::default() };
     let requests = tokio_stream::once(first).chain(ReceiverStream::new(queued));
-    let (link, dialled_at) = (shared.peers.get(peer), Instant::now());
-    let socket = dialer.dial(peer, &shared.config.addresses[peer.index()]).await;
+    let (link, dialled_at) = (peers.get(peer), Instant::now());
+    let socket = dialer.dial(peer, &peers.local.addresses[peer.index()]).await;
     let mut socket = Some(SilenceTimeout::new(socket.map_err(|error| unreachable(&error))?));
     let connector = tower::service_fn(move |_| {
         ready(socket.take().map(TokioIo::new).ok_or("the connection has ended"))
@@ -135,33 +125,26 @@ async fn run_link(
     let (mut responses, theirs) =
         tokio::time::timeout(HELLO_TIMEOUT, handshake).await.unwrap_or(Err(timed_out))?;
     let (_, hello) = hello::check(&ours, &theirs).map_err(Health::Refused)?;
-    set_health(shared, peer, Health::Connected);
-    let frames = FrameSender { frames, is_extended: Capability::ExtendedFrames.is_in(&theirs) };
-    shared.inbox.push(Event::Connected { peer, hello, frames });
+    set_health(peers, peer, Health::Connected);
+    let frames = FrameSender::new(frames, Capability::ExtendedFrames.is_in(&theirs));
+    peers.events.push(Event::Connected { peer, hello, frames });
     let is_outdated = !Capability::ALL.iter().all(|capability| capability.is_in(&theirs));
     let redial = link.redial.notified();
     link.located.send_replace(Some(Located { hello, dialled_at, is_outdated }));
     let closed = async {
         while responses.message().await?.is_some() {}
-        Ok(())
+        Ok::<_, Status>(())
     };
-    Err(tokio::select! {
+    Err(LinkError::Down(tokio::select! {
         closed = closed => match closed {
             Ok(()) => Health::Unreachable("it closed the link".into()),
-            Err(status) => {
-                stop_if_copy(shared, &status);
-                ended(status)
+            Err(status) if status.code() == Code::AlreadyExists => {
+                return Err(LinkError::RunsOnCopy(sanitize(status.message())));
             }
+            Err(status) => ended(status),
         },
         () = redial => Health::Unreachable("another process calls as that member".into()),
-    })
-}
-
-/// Stops this member if a peer has found that it runs on a copy of a live directory.
-fn stop_if_copy(shared: &Shared, status: &Status) {
-    if status.code() == Code::AlreadyExists {
-        shared.fail(shared.config.storage_error(StorageError::Io(sanitize(status.message()))));
-    }
+    }))
 }
 
 fn ended(status: Status) -> Health {

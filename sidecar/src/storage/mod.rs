@@ -229,6 +229,10 @@ impl Store {
         Ok(store)
     }
 
+    pub(crate) fn path(&self) -> &Path {
+        &self.0.path
+    }
+
     /// A reading end.
     pub fn reader(&self) -> Reader {
         Reader(Arc::clone(&self.0))

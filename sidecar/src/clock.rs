@@ -11,29 +11,29 @@ use tokio::{
     time::{Instant, MissedTickBehavior, interval, timeout_at},
 };
 
-/// Ticks at a fixed interval, or at a multiple of it while the member rests.
+/// Ticks at a fixed interval, or at a multiple of it while the member is quiescent.
 pub(crate) struct Clock {
-    stride: AtomicU32,
-    stirred: Notify,
+    multiplier: AtomicU32,
+    woken: Notify,
 }
 
 impl Clock {
     pub fn new() -> Self {
-        Self { stride: AtomicU32::new(1), stirred: Notify::new() }
+        Self { multiplier: AtomicU32::new(1), woken: Notify::new() }
     }
 
-    /// Takes the member's [`tick_stride`](yolmt_core::Member::tick_stride).
-    pub fn set_stride(&self, stride: u32) {
-        if self.stride.swap(stride, Relaxed) > stride {
-            self.stirred.notify_one();
+    /// Takes the member's tick multiplier.
+    pub fn set_multiplier(&self, multiplier: u32) {
+        if self.multiplier.swap(multiplier, Relaxed) > multiplier {
+            self.woken.notify_one();
         }
     }
 
     /// Says that a heartbeat has woken the runtime. A long tick that is half over then ends, so
-    /// resting members fall into step, and each wakes once for all that a tick brings.
+    /// quiescent members fall into step, and each wakes once for all that a tick brings.
     pub fn note_heartbeat(&self) {
-        if self.stride.load(Relaxed) > 1 {
-            self.stirred.notify_one();
+        if self.multiplier.load(Relaxed) > 1 {
+            self.woken.notify_one();
         }
     }
 
@@ -44,8 +44,8 @@ impl Clock {
         loop {
             ticks.tick().await;
             tick();
-            if self.stride.load(Relaxed) > 1 {
-                while self.rest(period).await {
+            if self.multiplier.load(Relaxed) > 1 {
+                while self.wait_while_quiescent(period).await {
                     tick();
                 }
                 ticks.reset_immediately();
@@ -53,15 +53,15 @@ impl Clock {
         }
     }
 
-    /// Waits for the next tick, and returns whether the member still rests.
-    async fn rest(&self, period: Duration) -> bool {
+    /// Waits for the next tick, and returns whether the member is still quiescent.
+    async fn wait_while_quiescent(&self, period: Duration) -> bool {
         let began = Instant::now();
         loop {
-            let length = period * self.stride.load(Relaxed);
-            let is_over = timeout_at(began + length, self.stirred.notified()).await.is_err();
-            let stride = self.stride.load(Relaxed);
-            if is_over || (stride > 1 && began.elapsed() >= length / 2) {
-                return stride > 1;
+            let length = period * self.multiplier.load(Relaxed);
+            let is_over = timeout_at(began + length, self.woken.notified()).await.is_err();
+            let multiplier = self.multiplier.load(Relaxed);
+            if is_over || (multiplier > 1 && began.elapsed() >= length / 2) {
+                return multiplier > 1;
             }
         }
     }
@@ -91,17 +91,17 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_long_tick_ends_with_the_rest() {
+    async fn a_long_tick_ends_with_the_quiescence() {
         let clock = Clock::new();
         let script = async {
             pass(15).await;
-            clock.set_stride(3);
+            clock.set_multiplier(3);
             pass(68).await;
-            clock.set_stride(1);
+            clock.set_multiplier(1);
             pass(20).await;
-            clock.set_stride(3);
+            clock.set_multiplier(3);
             pass(22).await;
-            clock.set_stride(1);
+            clock.set_multiplier(1);
             pass(12).await;
         };
         assert_eq!(ticks_during(&clock, script).await, [0, 10, 20, 50, 80, 90, 100, 110, 125, 135]);
@@ -110,7 +110,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_heartbeat_ends_a_long_tick_only_once_it_is_half_over() {
         let clock = Clock::new();
-        clock.set_stride(3);
+        clock.set_multiplier(3);
         let script = async {
             for milliseconds in [14, 2, 1] {
                 pass(milliseconds).await;

@@ -1,17 +1,14 @@
 //! Gathers the replies to a call's requests.
 
-use std::{
-    collections::BTreeMap,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Release},
-    },
+use std::{collections::BTreeMap, sync::Arc};
+
+use yolmt_core::{Archive, Member, Name, Outcome, Reply, Request, RequestId};
+
+use crate::{
+    engine::progress::Progress,
+    gate::{Gate, Permit},
+    inbox::{CallError, Responder},
 };
-
-use tokio::sync::oneshot;
-use yolmt_core::{Archive, Member, Name, Outcome, Rejection, Reply, Request, RequestId};
-
-use crate::gate::{Gate, Permit};
 
 /// The most bytes of values in one call's outcomes.
 const MAX_RESPONSE_BYTES: usize = 4 << 20;
@@ -23,32 +20,7 @@ const MAX_LOADED_BYTES: usize = 64 << 20;
 /// Longer values leave an eighth of that to shorter ones.
 const SMALL_VALUE_BYTES: usize = 16 << 10;
 
-/// Why a call has no outcomes.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum CallError {
-    /// The member turned one of its requests down.
-    #[error("{0}")]
-    Rejected(Rejection),
-    /// The decided values are too large for one response.
-    #[error("the response would pass 4 MiB; split the batch")]
-    ResponseTooLarge,
-    /// Other calls hold too many values.
-    #[error("this member has 64 MiB of answers under way, its limit; retry later")]
-    Busy,
-    /// The member is not running.
-    #[error("{0}")]
-    Unavailable(&'static str),
-}
-
-impl CallError {
-    pub(super) const STOPPING: Self =
-        Self::Unavailable("this member is shutting down; try another");
-}
-
-/// The permits stand for the outcomes' values until the caller has them.
-pub(crate) type Responder = oneshot::Sender<Result<(Vec<Outcome>, Vec<Permit>), CallError>>;
-
-struct Call {
+struct PendingCall {
     /// The name of each request that the member has and has not answered.
     waiting: Vec<Option<Name>>,
     outcomes: Vec<Outcome>,
@@ -59,16 +31,15 @@ struct Call {
 }
 
 /// The calls that the member is working on.
-pub(super) struct Calls {
-    pending: BTreeMap<u64, Call>,
+pub(in crate::engine) struct Calls {
+    pending: BTreeMap<u64, PendingCall>,
     loaded_bytes: Arc<Gate>,
-    /// No client has been shown a decision that lies beyond this position of the log.
-    shown_through: Arc<AtomicU64>,
+    progress: Arc<Progress>,
 }
 
 impl Calls {
-    pub fn new(shown_through: Arc<AtomicU64>) -> Self {
-        Self { pending: BTreeMap::new(), loaded_bytes: Gate::new(MAX_LOADED_BYTES), shown_through }
+    pub fn new(progress: Arc<Progress>) -> Self {
+        Self { pending: BTreeMap::new(), loaded_bytes: Gate::new(MAX_LOADED_BYTES), progress }
     }
 
     /// Ends every call, as the member stops.
@@ -82,7 +53,7 @@ impl Calls {
         requests: Vec<Request>,
         responder: Responder,
         member: &mut Member,
-        archive: &dyn Archive,
+        stored_log: &dyn Archive,
     ) {
         if requests.is_empty() {
             return drop(responder.send(Ok(Default::default())));
@@ -96,10 +67,10 @@ impl Calls {
         let loaded = Vec::new();
         self.pending.insert(
             call,
-            Call { waiting, outcomes, unanswered, value_bytes: 0, loaded, responder },
+            PendingCall { waiting, outcomes, unanswered, value_bytes: 0, loaded, responder },
         );
         for (index, request) in (0..).zip(requests) {
-            member.handle_request(RequestId { call, index }, request, archive);
+            member.handle_request(RequestId { call, index }, request, stored_log);
             // A call that has failed loads no more values and starts no more instances.
             if self.deliver_during(Some(call), member) && !self.pending.contains_key(&call) {
                 break;
@@ -118,7 +89,7 @@ impl Calls {
         let mut any = false;
         while let Some(Reply { id, result }) = member.poll_reply() {
             if !std::mem::replace(&mut any, true) {
-                self.shown_through.store(member.log_tip(), Release);
+                self.progress.set_shown_position(member.log_tip());
             }
             let Some(call) = self.pending.get_mut(&id.call) else { continue };
             call.waiting[id.index as usize] = None;

@@ -1,0 +1,149 @@
+//! Tells the rest of the process, the log and the metrics what has changed in the member.
+
+use std::{sync::Arc, time::Duration};
+
+use prometheus::local::LocalHistogram;
+use tokio_util::sync::CancellationToken;
+use yolmt_core::{
+    Fact, LogEntry, Member, Name, NotReady, Notice, Standing, algorithm::StepFailure,
+};
+
+use super::algorithm_change::AlgorithmChange;
+use crate::{
+    clock::Clock,
+    engine::{progress::Progress, sweep_queue::SweepQueue},
+    local_member::LocalMember,
+    log_throttle::LogThrottle,
+    metrics::Metrics,
+};
+
+/// At most this many failed steps are logged in a second; the metric counts them all.
+const FAILURE_LOGS_PER_SECOND: u32 = 20;
+
+pub(in crate::engine) struct Publisher {
+    local: Arc<LocalMember>,
+    progress: Arc<Progress>,
+    clock: Arc<Clock>,
+    sweeps: Arc<SweepQueue>,
+    metrics: Arc<Metrics>,
+    stopping: CancellationToken,
+    /// What was last published, and whether the member was catching up then.
+    readiness: Option<(Result<(), NotReady>, bool)>,
+    latencies: LocalHistogram,
+    rounds: LocalHistogram,
+    failures: LogThrottle,
+}
+
+impl Publisher {
+    pub fn new(
+        local: Arc<LocalMember>,
+        progress: Arc<Progress>,
+        clock: Arc<Clock>,
+        sweeps: Arc<SweepQueue>,
+        metrics: Arc<Metrics>,
+        stopping: CancellationToken,
+    ) -> Self {
+        Self {
+            readiness: None,
+            latencies: metrics.decision_latency.local(),
+            rounds: metrics.decision_rounds.local(),
+            failures: LogThrottle::new(FAILURE_LOGS_PER_SECOND, Duration::from_secs(1)),
+            local,
+            progress,
+            clock,
+            sweeps,
+            metrics,
+            stopping,
+        }
+    }
+
+    pub(super) fn publish_loaded(&self, member: &Member) {
+        self.progress.set_behind(member.standing() == Standing::Starting);
+    }
+
+    /// Counts the decisions of a synced write, and returns the prefixes that it retires.
+    pub(super) fn count_entries(&self, entries: &[LogEntry]) -> Vec<Name> {
+        let (mut decisions, mut retired) = (0, Vec::new());
+        for entry in entries {
+            match &entry.fact {
+                Fact::Decision { .. } => decisions += 1,
+                Fact::Retirement(prefix) => retired.push(prefix.clone()),
+            }
+        }
+        self.metrics.decisions.inc_by(decisions);
+        retired
+    }
+
+    /// Call it once `member` has been told of the write that stored `retired`: only then does it
+    /// know that its log may have holes.
+    pub(super) fn publish_synced(&self, member: &Member, retired: Vec<Name>) {
+        self.local.set_joined(member.standing() != Standing::Joining);
+        self.progress.set_durable_position(member.log_head());
+        self.sweeps.push(retired);
+    }
+
+    pub(super) fn publish(
+        &mut self,
+        member: &mut Member,
+        algorithm_change: Option<&AlgorithmChange>,
+    ) {
+        while let Some(notice) = member.poll_notice() {
+            self.publish_notice(notice);
+        }
+        self.latencies.flush();
+        self.rounds.flush();
+        self.clock.set_multiplier(member.tick_stride());
+        let (readiness, is_catching_up) = (member.readiness(), member.is_catching_up());
+        let state = Some((readiness, is_catching_up));
+        if std::mem::replace(&mut self.readiness, state) == state || self.stopping.is_cancelled() {
+            return;
+        }
+        let reason = readiness.map_err(|reason| match (reason, algorithm_change) {
+            (NotReady::Starting, Some(change)) => change.to_string(),
+            (NotReady::Starting, None) if is_catching_up => {
+                "catching up: copying what the other members decided while this one was away".into()
+            }
+            _ => reason.to_string(),
+        });
+        let text = reason.as_ref().err().map_or("", String::as_str);
+        match readiness {
+            Ok(()) => tracing::info!("ready"),
+            // Only its own write is left to wait for.
+            Err(NotReady::Joining(awaited)) if awaited.is_empty() => {}
+            Err(NotReady::TooManyLost(_)) => tracing::error!("not ready: {text}"),
+            Err(NotReady::Joining(_) | NotReady::Starting) => tracing::info!("not ready: {text}"),
+            Err(_) => tracing::warn!("not ready: {text}"),
+        }
+        self.progress.set_behind(readiness == Err(NotReady::Starting));
+        self.progress.set_readiness(reason);
+    }
+
+    fn publish_notice(&mut self, notice: Notice) {
+        match notice {
+            Notice::Decided { rounds, latency_us } => {
+                self.rounds.observe(rounds as f64);
+                self.latencies.observe(latency_us as f64 / 1e6);
+            }
+            Notice::StepFailed { name, failure } => {
+                let kind = if matches!(failure, StepFailure::Malformed(_)) {
+                    "malformed"
+                } else {
+                    "failed"
+                };
+                self.metrics.algorithm_failures.with_label_values(&[kind]).inc();
+                if self.failures.allows() {
+                    tracing::error!(instance = ?name, "{failure}; nothing was stored, and the step will be tried again");
+                }
+            }
+            Notice::Joined => tracing::info!(identity = %self.local.identity, "joined the cluster"),
+            Notice::PeerReplaced { peer } => {
+                tracing::warn!(
+                    "member {peer} is back with an empty data directory; its old one is refused from now on"
+                );
+            }
+            Notice::Refused { peer, refusal } => {
+                tracing::error!("refusing member {peer}: {refusal}")
+            }
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! How the driver answers a call.
+
+use tokio::sync::oneshot;
+use yolmt_core::{Outcome, Rejection};
+
+use crate::gate::Permit;
+
+/// Why a call has no outcomes.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum CallError {
+    /// The member turned one of its requests down.
+    #[error("{0}")]
+    Rejected(Rejection),
+    /// The decided values are too large for one response.
+    #[error("the response would pass 4 MiB; split the batch")]
+    ResponseTooLarge,
+    /// Other calls hold too many values.
+    #[error("this member has 64 MiB of answers under way, its limit; retry later")]
+    Busy,
+    /// The member is not running.
+    #[error("{0}")]
+    Unavailable(&'static str),
+}
+
+impl CallError {
+    pub(crate) const STOPPING: Self =
+        Self::Unavailable("this member is shutting down; try another");
+}
+
+/// The permits stand for the outcomes' values until the caller has them.
+pub(crate) type Responder = oneshot::Sender<Result<(Vec<Outcome>, Vec<Permit>), CallError>>;
