@@ -5,18 +5,19 @@ use std::fmt;
 use super::{
     audit::Auditor,
     configuration::Step,
-    violation::{Checked, Shown, ensure, violation},
+    summary::Summary,
+    violation::{Checked, ensure, violation},
 };
 use crate::{
     Archive, Batch, Config, ExtendedFrame, Extension, Fact, Frame, Hello, Identity, InstanceRecord,
-    Ledger, LogEntry, Member, MemberId, MemberSet, MemoryStore, Name, Recovered, Request,
+    Ledger, LogEntry, Member, MemberId, MemberSet, MemoryStore, Name, Recovered, Reply, Request,
     RequestId, Standing, Synced, Write,
     algorithm::{StepInput, StepResult},
-    codec::{self, DecodeError},
+    codec,
 };
 
 /// Where a run tells what it does.
-pub(super) type Journal<'a> = Option<&'a mut dyn FnMut(u64, fmt::Arguments<'_>)>;
+pub(super) type Journal<'a> = Option<Box<dyn FnMut(u64, fmt::Arguments<'_>) + 'a>>;
 
 /// One machine.
 pub(super) struct Node {
@@ -35,6 +36,8 @@ pub(super) struct Cluster<'a> {
     pub config: Config,
     /// Whether frames and records take the way through their bytes.
     pub encodes: bool,
+    /// Whether the checks run.
+    pub is_audited: bool,
     /// The members whose links are those of the first release, without extensions.
     pub released: MemberSet,
     /// The time, for the journal.
@@ -54,6 +57,7 @@ impl<'a> Cluster<'a> {
             random,
             config,
             encodes: false,
+            is_audited: true,
             released: MemberSet::EMPTY,
             now: 0,
             max_round: 0,
@@ -116,10 +120,10 @@ impl<'a> Cluster<'a> {
         self.start_with(id, Member::new)
     }
 
-    pub fn start_with(
+    pub fn start_with<E: fmt::Display>(
         &mut self,
         id: MemberId,
-        load: fn(Config, Recovered) -> Result<Member, DecodeError>,
+        load: impl FnOnce(Config, Recovered) -> Result<Member, E>,
     ) -> Checked {
         self.note(format_args!("member {id} starts"));
         let config = Config { id, seed: self.random.u64(1..), ..self.config.clone() };
@@ -159,13 +163,16 @@ impl<'a> Cluster<'a> {
         self.auditor.lost_disk(id);
     }
 
-    pub fn request(&mut self, id: MemberId, request: Request) {
-        let Node { member: Some(member), disk, .. } = &mut self.nodes[id.index()] else { return };
+    pub fn request(&mut self, id: MemberId, request: Request) -> Option<RequestId> {
+        let Node { member: Some(member), disk, .. } = &mut self.nodes[id.index()] else {
+            return None;
+        };
         self.request_count += 1;
         let call = self.request_count;
         member.handle_request(RequestId { call, index: 0 }, request.clone(), disk);
-        self.note(format_args!("member {id} gets request {call}: {request:?}"));
+        self.note(format_args!("member {id} gets request {call}: {}", Summary(&request)));
         self.auditor.requested(id, RequestId { call, index: 0 }, request);
+        Some(RequestId { call, index: 0 })
     }
 
     pub fn cancel(&mut self, request: RequestId) {
@@ -180,7 +187,7 @@ impl<'a> Cluster<'a> {
         let node = &mut self.nodes[id.index()];
         let inputs = node.member.as_mut().and_then(Member::poll_steps);
         ensure!(
-            inputs.is_none() || (node.disk.ledger().joined && !node.stale),
+            inputs.is_none() || !self.is_audited || (node.disk.ledger().joined && !node.stale),
             LostDisks,
             "member {id} takes a step though it may have forgotten others"
         );
@@ -203,7 +210,9 @@ impl<'a> Cluster<'a> {
             let step = Step { input, output };
             self.max_round = self.max_round.max(step.output.round);
             self.note(format_args!("member {id} in {name:?}: {step}"));
-            self.auditor.stepped(id, &name, step)?;
+            if self.is_audited {
+                self.auditor.stepped(id, &name, step)?;
+            }
         }
         Ok(())
     }
@@ -211,7 +220,9 @@ impl<'a> Cluster<'a> {
     pub fn poll_write(&mut self, id: MemberId) -> Checked<Option<Write>> {
         let Some(write) = self.member_mut(id).and_then(Member::poll_write) else { return Ok(None) };
         self.write_count += 1;
-        self.auditor.writing(id, write.batch())?;
+        if self.is_audited {
+            self.auditor.writing(id, write.batch())?;
+        }
         ensure!(
             !self.encodes || survives_encoding(write.batch()),
             Encoding,
@@ -223,19 +234,12 @@ impl<'a> Cluster<'a> {
     /// Puts a write on the disk. The member does not know yet.
     pub fn store(&mut self, id: MemberId, write: Write) -> Checked<Synced> {
         write.commit(|batch| {
-            let Batch { ledger, open, log, .. } = batch;
-            self.note(format_args!(
-                "member {id} syncs write {}{}: open {:?}, {} facts",
-                ledger.lineage.latest().step,
-                if ledger.joined { "" } else { " (joining)" },
-                Names(open),
-                log.len(),
-            ));
+            self.note(format_args!("member {id} syncs {}", Summary(batch)));
             let node = &mut self.nodes[id.index()];
-            let joins = ledger.joined && !node.disk.ledger().joined;
+            let joins = batch.ledger.joined && !node.disk.ledger().joined;
             let before = node.disk.ledger().clone();
             node.disk.apply(batch);
-            if node.stale {
+            if node.stale || !self.is_audited {
                 self.auditor.stored_on_stale(batch);
                 return Ok(());
             }
@@ -283,7 +287,7 @@ impl<'a> Cluster<'a> {
             return Ok(None);
         };
         let extension = extension.filter(|_| is_extended);
-        if !*stale {
+        if !*stale && self.is_audited {
             self.auditor.sent(from, to, &frame, disk)?;
         }
         let reads_back = || {
@@ -299,24 +303,38 @@ impl<'a> Cluster<'a> {
     }
 
     pub fn deliver(&mut self, from: MemberId, to: MemberId, extended: ExtendedFrame) {
-        let frame = &extended.frame;
-        if self.journal.is_some() && self.member(to).is_some() && !frame.is_heartbeat() {
-            self.note(format_args!("member {to} hears member {from}:{}", Summary(frame)));
+        if self.journal.is_some() && self.member(to).is_some() && !extended.frame.is_heartbeat() {
+            self.note(format_args!("member {to} hears member {from}: {}", Summary(&extended)));
         }
         if let Node { member: Some(member), disk, .. } = &mut self.nodes[to.index()] {
+            let was_halted = member.halted().is_some();
             member.handle_extended_frame(from, extended, disk);
+            if let Some(halt) = member.halted().filter(|_| !was_halted).cloned() {
+                self.note(format_args!("member {to} halts: {halt}"));
+            }
         }
     }
 
     /// Takes a member's replies and notices, and checks its queues and its reason to halt.
-    pub fn drain(&mut self, id: MemberId) -> Checked {
+    pub fn drain(&mut self, id: MemberId) -> Checked<Vec<Reply>> {
+        let mut replies = Vec::new();
         while let Some(reply) = self.member_mut(id).and_then(Member::poll_reply) {
-            self.note(format_args!("request {} ends: {:?}", reply.id.call, reply.result));
-            self.auditor.replied(id, &reply, &self.nodes[id.index()].disk)?;
+            self.note(format_args!("request {} ends: {}", reply.id.call, Summary(&reply.result)));
+            if self.is_audited {
+                self.auditor.replied(id, &reply, &self.nodes[id.index()].disk)?;
+            }
+            replies.push(reply);
         }
         while let Some(notice) = self.member_mut(id).and_then(Member::poll_notice) {
             self.note(format_args!("member {id} reports {notice:?}"));
         }
+        if self.is_audited {
+            self.check_health(id)?;
+        }
+        Ok(replies)
+    }
+
+    fn check_health(&self, id: MemberId) -> Checked {
         let Node { member: Some(member), stale, .. } = &self.nodes[id.index()] else {
             return Ok(());
         };
@@ -339,39 +357,4 @@ fn survives_encoding(Batch { ledger, open, log, .. }: &Batch) -> bool {
     Ledger::decode(&codec::encode(ledger)).as_ref() == Ok(ledger)
         && LogEntry::decode_all(&codec::encode(log)).as_ref() == Ok(log)
         && open.iter().all(|(_, record)| record_survives(record))
-}
-
-struct Names<'a>(&'a [(Name, InstanceRecord)]);
-
-impl fmt::Debug for Names<'_> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_list().entries(self.0.iter().map(|(name, _)| name)).finish()
-    }
-}
-
-/// A frame's body on one line.
-struct Summary<'a>(&'a Frame);
-
-impl fmt::Display for Summary<'_> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let body = &self.0.body;
-        if let Some(span) = &body.span {
-            write!(formatter, " log {} to {};", span.after + 1, span.through)?;
-        }
-        for fact in body.span.iter().flat_map(|span| &span.facts).chain(&body.answers) {
-            match fact {
-                Fact::Decision { name, value } => {
-                    write!(formatter, " {name:?} is {};", Shown(value))?;
-                }
-                Fact::Retirement(prefix) => write!(formatter, " {prefix:?} is retired;")?,
-            }
-        }
-        for parcel in &body.parcels {
-            let numbers: Vec<_> = parcel.messages.iter().map(|message| message.number).collect();
-            let (name, acknowledgements) = (&parcel.name, &parcel.acknowledgements);
-            write!(formatter, " {name:?} messages {numbers:?} acks {acknowledgements:?};")?;
-        }
-        body.questions.iter().try_for_each(|question| write!(formatter, " {question:?};"))?;
-        body.findings.iter().try_for_each(|finding| write!(formatter, " {finding:?};"))
-    }
 }

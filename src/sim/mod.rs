@@ -9,6 +9,8 @@ mod cluster;
 mod configuration;
 mod eager;
 mod lockstep;
+mod scripted;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod violation;
@@ -19,6 +21,7 @@ pub use self::{
         Bounds, CheckError, CheckOptions, Counterexample, DEFAULT_CHECK_RUNS, Report, Subject,
         check,
     },
+    scripted::ScriptedCluster,
     violation::{Property, Violation},
     weather::Probabilities,
 };
@@ -86,9 +89,9 @@ impl Simulation<'_> {
     pub fn trace(
         &self,
         seed: u64,
-        mut journal: impl FnMut(u64, std::fmt::Arguments<'_>),
+        journal: impl FnMut(u64, std::fmt::Arguments<'_>),
     ) -> Result<Measure, Violation> {
-        self.run_in(self.cluster(seed, Some(&mut journal)))
+        self.run_in(self.cluster(seed, Some(Box::new(journal))))
     }
 
     /// Runs the eager model with faults that never end. Some quorum is left healthy and fully
@@ -102,9 +105,10 @@ impl Simulation<'_> {
     pub fn trace_with_lasting_faults(
         &self,
         seed: u64,
-        mut journal: impl FnMut(u64, std::fmt::Arguments<'_>),
+        journal: impl FnMut(u64, std::fmt::Arguments<'_>),
     ) -> Result<Measure, Violation> {
-        World::new(self.cluster(seed, Some(&mut journal)), self.algorithm, Faults::Lasting).run()
+        World::new(self.cluster(seed, Some(Box::new(journal))), self.algorithm, Faults::Lasting)
+            .run()
     }
 
     fn cluster<'a>(&self, seed: u64, journal: Journal<'a>) -> Cluster<'a> {

@@ -18,7 +18,7 @@ fn busy_cluster() -> (Cluster, ExtendedFrame) {
     cluster.request(1, Request::Retire(name("old/")));
     cluster.run(2);
     // Otherwise member 2 would be the instance's spare.
-    cluster.node(1).member.handle_disconnected(MemberId(3));
+    cluster.member(1).handle_disconnected(MemberId(3));
     cluster.propose(1, &cluster.name_led_by(1, "open"), "input");
     cluster.request(1, Request::Get(name("read")));
     cluster.work(1);
@@ -89,8 +89,8 @@ fn the_bytes_of_protocol_1_are_pinned() {
 
 #[test]
 fn a_value_is_stored_once_in_a_record_and_sent_once_in_a_parcel() {
-    let (mut cluster, frame) = busy_cluster();
-    let record = cluster.node(1).store.open().values().next().unwrap().clone();
+    let (cluster, frame) = busy_cluster();
+    let record = cluster.store(1).open().values().next().unwrap().clone();
     let copies = |bytes: Vec<u8>| bytes.windows(5).filter(|window| window == b"input").count();
     assert_eq!((copies(encode(&record)), copies(frame.frame.encode())), (1, 1));
 }
@@ -118,7 +118,8 @@ proptest! {
     #[test]
     fn a_damaged_frame_never_panics_a_member(changes in changes(), hits_extension in any::<bool>()) {
         let (mut cluster, ExtendedFrame { frame, extension }) = busy_cluster();
-        let before = cluster.node(2).store.decisions().clone();
+        cluster.stop_checking();
+        let before = cluster.store(2).decisions().clone();
         let damaged = match extension.as_ref().filter(|_| hits_extension) {
             Some(extension) => Extension::decode(&damage(&extension.encode(), &changes))
                 .map(|extension| ExtendedFrame { frame, extension: Some(extension) }),
@@ -129,30 +130,30 @@ proptest! {
             cluster.deliver(1, 2, frame);
             cluster.run(12);
         }
-        let after = cluster.node(2).store.decisions();
+        let after = cluster.store(2).decisions();
         prop_assert!(before.iter().all(|(name, value)| after[name] == value));
     }
 
     #[test]
     fn damaged_records_never_panic_a_member(changes in changes(), hits_ledger in any::<bool>()) {
         let (mut cluster, _) = busy_cluster();
-        let mut recovered = cluster.node(1).store.recover();
+        let mut recovered = cluster.store(1).recover();
         let decoded = if hits_ledger {
             Ledger::decode(&damage(&encode(&recovered.ledger), &changes)).map(|ledger| recovered.ledger = ledger)
         } else {
             let record = &mut recovered.instances[0].1;
             InstanceRecord::decode(&damage(&encode(record), &changes)).map(|damaged| *record = damaged)
         };
-        let config = Config::new(MemberId(1), 3, 1, 999);
-        if let Ok(member) = decoded.and_then(|()| Member::new(config, recovered)) {
-            cluster.node(1).member = member;
-            cluster.connect(1);
-            cluster.run(12);
-        }
+        cluster.stop_checking();
+        cluster.restart_with(1, |config, intact| {
+            let damaged = decoded.and_then(|()| Member::new(config.clone(), recovered));
+            damaged.or_else(|_| Member::new(config, intact))
+        });
+        cluster.run(12);
         let call = cluster.propose(2, &name("afterwards"), "v");
         cluster.kill(1);
         cluster.run(12);
-        let is_halted = cluster.nodes[1..].iter().any(|node| node.member.halted().is_some());
+        let is_halted = cluster.members().any(|member| member.halted().is_some());
         prop_assert!(is_halted || cluster.reply(call) == decided("v"));
     }
 }

@@ -9,7 +9,7 @@ fn a_read_of_an_unknown_name_writes_nothing() {
     let call = cluster.request(1, Request::Get(name("x")));
     cluster.run(20);
     assert_eq!(cluster.reply(call), Some(Ok(Outcome::Undecided)));
-    assert_eq!(cluster.transcript, ["1 replies"]);
+    assert!(cluster.lines(&["syncs", " in "]).is_empty());
 }
 
 #[test]
@@ -34,7 +34,7 @@ fn a_read_without_a_majority_fails() {
     let call = cluster.request(1, Request::Get(name("x")));
     cluster.run(120);
     assert_eq!(cluster.reply(call), Some(Err(Rejection::NoMajority)));
-    assert_eq!(cluster.node(1).member.status().waiters, 0);
+    assert_eq!(cluster.member(1).status().waiters, 0);
 }
 
 #[test]
@@ -44,7 +44,7 @@ fn a_restarted_member_confirms_no_retirement_until_its_peers_could_object() {
     cluster.restart(1);
     let retirement = cluster.request(1, Request::Retire(name("old/")));
     cluster.run(10);
-    assert!(cluster.node(2).store.retired().covering("old/").is_some());
+    assert!(cluster.store(2).retired().covering("old/").is_some());
     assert_eq!(cluster.reply(retirement), None);
     cluster.run(50);
     assert_eq!(cluster.reply(retirement), Some(Ok(Outcome::Retired)));
@@ -69,12 +69,7 @@ fn a_retirement_waits_for_a_majority_and_ends_open_instances() {
     let late = cluster.propose(3, &name("jobs/1"), "w");
     cluster.run(100);
     assert_eq!(cluster.reply(late), Some(Err(Rejection::Retired(name("jobs/")))));
-    assert!(
-        cluster
-            .nodes
-            .iter()
-            .all(|node| node.store.open().is_empty() && node.store.decisions().is_empty())
-    );
+    assert!(cluster.stores().all(|store| store.open().is_empty() && store.decisions().is_empty()));
 }
 
 #[test]
@@ -98,7 +93,7 @@ fn each_limit_names_itself_and_a_cancellation_frees_its_waiter() {
     assert_eq!(rejection(&mut cluster, "c", "v").1, Some(Rejection::TooManyOpen(2)));
     assert_eq!(rejection(&mut cluster, "a", "w").1, None);
     assert_eq!(rejection(&mut cluster, "a", "w").1, Some(Rejection::TooManyWaiters(3)));
-    cluster.node(1).member.cancel(RequestId { call: first, index: 0 }, &name("a"));
+    cluster.cancel(first);
     let retirement = cluster.request(1, Request::Retire(name("z")));
     assert_eq!(rejection(&mut cluster, "a", "w").1, None);
     assert_eq!(cluster.reply(retirement), Some(Err(Rejection::TooManyRetired(0))));
@@ -109,16 +104,16 @@ fn decisions_that_await_the_disk_count_as_open_bytes() {
     let mut cluster = Cluster::with(1, built_in("indulgent").unwrap(), |config| {
         (config.capacity.open_bytes, config.recent_bytes) = (10_000, 1000);
     });
-    cluster.node(1).holds_writes = true;
-    for index in 0..200 {
-        cluster.propose(1, &name(&index.to_string()), "v");
+    cluster.hold_writes(1, true);
+    let propose = |index: u32| {
+        let call = cluster.propose(1, &name(&index.to_string()), "v");
         cluster.settle();
-    }
-    assert!(cluster.node(1).member.log.size_bytes() < 11_200);
-    assert!(
-        cluster.replies.values().all(|reply| *reply == Err(Rejection::TooManyOpenBytes(10_000)))
-    );
-    assert!(cluster.replies.len() > 100);
+        cluster.reply(call)
+    };
+    let replies: Vec<_> = (0..200).filter_map(propose).collect();
+    assert!(cluster.member(1).log.size_bytes() < 11_200);
+    assert!(replies.iter().all(|reply| *reply == Err(Rejection::TooManyOpenBytes(10_000))));
+    assert!(replies.len() > 100);
 }
 
 #[test]
@@ -138,7 +133,7 @@ fn near_the_quota_only_new_instances_are_refused() {
     cluster.propose(1, &name("open"), "v");
     cluster.run(20);
     cluster.restart(2);
-    cluster.nodes.iter_mut().for_each(|node| node.member.set_storage_full(true));
+    (1..=2).for_each(|id| cluster.member(id).set_storage_full(true));
     let calls = [
         cluster.propose(1, &name("open"), "rival"),
         cluster.propose(1, &name("new"), "v"),

@@ -3,7 +3,7 @@
 use super::*;
 
 fn strides(cluster: &Cluster) -> Vec<u32> {
-    cluster.nodes.iter().filter(|node| node.is_up).map(|node| node.member.tick_stride()).collect()
+    cluster.members().map(Member::tick_stride).collect()
 }
 
 #[test]
@@ -24,7 +24,7 @@ fn work_ends_the_rest_until_it_has_long_been_done() {
 fn a_silent_peer_ends_the_rest_until_it_is_gone() {
     let mut cluster = Cluster::new(3);
     cluster.run(60);
-    cluster.node(3).is_up = false;
+    cluster.pause(3);
     cluster.run(6);
     assert_eq!(strides(&cluster), [1, 1]);
     cluster.run(150);
@@ -42,13 +42,13 @@ fn a_resting_member_is_not_suspected_by_a_busy_one() {
     for configure in windows {
         let mut cluster = Cluster::with(2, built_in("indulgent").unwrap(), configure);
         cluster.run(60);
-        let stride = cluster.node(2).member.tick_stride();
+        let stride = cluster.member(2).tick_stride();
         for tick in 0..300 {
-            cluster.node(1).member.handle_tick();
-            assert_eq!(cluster.node(1).member.suspects(), MemberSet::EMPTY);
+            cluster.member(1).handle_tick();
+            assert_eq!(cluster.member(1).suspects(), MemberSet::EMPTY);
             // Every other tick of the resting member is late by one of the busy one's.
             if tick % (2 * stride) == 0 || tick % (2 * stride) == (stride + 1) % (2 * stride) {
-                cluster.node(2).member.handle_tick();
+                cluster.member(2).handle_tick();
             }
             cluster.settle();
         }
@@ -72,15 +72,15 @@ fn a_decision_that_nobody_waits_for_is_synced_within_two_ticks() {
     assert_eq!(cluster.reply(call), decided("v"));
     // Member 1 has just written its vote, and has the decision from its partner's disk.
     cluster.run(1);
-    assert!(cluster.node(1).store.decisions().is_empty());
+    assert!(cluster.store(1).decisions().is_empty());
     cluster.run(1);
-    assert_eq!(cluster.node(1).store.decisions()[&instance], "v");
+    assert_eq!(cluster.store(1).decisions()[&instance], "v");
 }
 
 #[test]
 fn a_peers_copy_of_a_decision_answers_clients_before_the_own_sync() {
     let mut cluster = Cluster::new(3);
-    cluster.node(1).holds_writes = true;
+    cluster.hold_writes(1, true);
     let instance = cluster.name_led_by(2, "x");
     let call = cluster.propose(1, &instance, "v");
     cluster.settle();
@@ -89,5 +89,5 @@ fn a_peers_copy_of_a_decision_answers_clients_before_the_own_sync() {
     cluster.settle();
     cluster.run(1);
     assert_eq!(cluster.reply(call), decided("v"));
-    assert!(cluster.node(1).store.decisions().is_empty());
+    assert!(cluster.store(1).decisions().is_empty());
 }

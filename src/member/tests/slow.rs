@@ -4,14 +4,13 @@ use super::*;
 
 /// Runs for `ticks`, in which every write takes `sync_ticks`.
 fn run_with_slow_disks(cluster: &mut Cluster, ticks: u32, sync_ticks: u32) {
-    let mut ages = vec![0; cluster.nodes.len()];
+    let mut ages = vec![0; cluster.count() as usize];
     for _ in 0..ticks {
-        for (node, age) in cluster.nodes.iter_mut().zip(&mut ages) {
-            node.holds_writes = true;
-            *age = if node.write.is_some() { *age + 1 } else { 0 };
-            if let Some(write) = node.write.take_if(|_| *age >= sync_ticks) {
-                node.store.apply(write.batch());
-                node.member.handle_synced(write.commit(|_| Ok::<_, ()>(())).unwrap());
+        for (id, age) in cluster.ids().zip(&mut ages) {
+            cluster.hold_writes(id, true);
+            *age = if cluster.is_writing(id) { *age + 1 } else { 0 };
+            if *age >= sync_ticks {
+                cluster.finish_write(id);
                 *age = 0;
             }
         }
@@ -29,8 +28,7 @@ fn members_decide_however_slow_all_their_disks_are() {
             cluster.propose(1 + index % 3, &name(&format!("slow/{index}")), "v");
         }
         run_with_slow_disks(&mut cluster, 12 * sync_ticks, sync_ticks);
-        let counts: Vec<_> =
-            cluster.nodes.iter().map(|node| node.store.decisions().len()).collect();
+        let counts: Vec<_> = cluster.stores().map(|store| store.decisions().len()).collect();
         assert_eq!(counts, [9; 3], "{algorithm}, with syncs of {sync_ticks} ticks");
     }
 }
@@ -46,46 +44,47 @@ fn with_backlog(absent: &[u32]) -> (Cluster, usize) {
         cluster.propose(1 + index % 3, &name(&format!("missed/{index}")), value);
     }
     cluster.run(100);
-    cluster.wire_bytes = 0;
+    cluster.forget();
     (cluster, 600 * value.len())
 }
 
 #[test]
 fn two_newcomers_are_each_sent_the_backlog_once() {
     let (mut cluster, backlog_bytes) = with_backlog(&[4, 5]);
-    cluster.wipe(4);
-    cluster.wipe(5);
+    cluster.wipe_and_restart(4);
+    cluster.wipe_and_restart(5);
     run_with_slow_disks(&mut cluster, 300, 2);
-    assert!(cluster.nodes.iter().all(|node| node.member.readiness().is_ok()));
-    assert!(cluster.nodes.iter().all(|node| node.store.decisions().len() == 600));
-    assert!(cluster.wire_bytes < 2 * backlog_bytes * 3 / 2, "{}", cluster.wire_bytes);
+    assert!(cluster.is_ready());
+    assert!(cluster.stores().all(|store| store.decisions().len() == 600));
+    assert!(cluster.frame_bytes() < 2 * backlog_bytes * 3 / 2, "{}", cluster.frame_bytes());
 }
 
 #[test]
 fn a_member_is_not_ready_until_it_has_what_a_majority_had() {
     let (mut cluster, _) = with_backlog(&[5]);
     cluster.restart(5);
-    cluster.node(5).holds_writes = true;
+    cluster.hold_writes(5, true);
     cluster.run(3);
-    assert!(cluster.node(5).member.is_catching_up() && cluster.node(5).member.readiness().is_err());
-    cluster.node(5).holds_writes = false;
+    assert!(cluster.member(5).is_catching_up() && cluster.member(5).readiness().is_err());
+    cluster.hold_writes(5, false);
     cluster.run(40);
-    assert_eq!(cluster.node(5).member.readiness(), Ok(()));
-    assert_eq!(cluster.node(5).store.decisions().len(), 600);
+    assert_eq!(cluster.member(5).readiness(), Ok(()));
+    assert_eq!(cluster.store(5).decisions().len(), 600);
 }
 
 #[test]
 fn a_source_that_falls_silent_is_replaced() {
     let (mut cluster, _) = with_backlog(&[5]);
     cluster.restart(5);
-    cluster.node(5).holds_writes = true;
+    cluster.hold_writes(5, true);
     cluster.run(3);
-    let sends_log = |id: &u32| cluster.transcript.contains(&format!("{id} -> 5: facts"));
+    let sends_log =
+        |id: &u32| !cluster.lines(&[&format!("member 5 hears member {id}: log")]).is_empty();
     let [source] = (1..5).filter(sends_log).collect::<Vec<_>>()[..] else {
         panic!("not one source")
     };
     cluster.cuts.push((source, 5));
-    cluster.node(5).holds_writes = false;
+    cluster.hold_writes(5, false);
     cluster.run(160);
-    assert_eq!(cluster.node(5).store.decisions().len(), 600);
+    assert_eq!(cluster.store(5).decisions().len(), 600);
 }

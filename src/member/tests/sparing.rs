@@ -3,8 +3,8 @@
 use super::*;
 
 fn parcels_to(cluster: &Cluster, id: u32) -> usize {
-    let is_parcel = |line: &&String| line.contains(&format!("-> {id}: messages"));
-    cluster.transcript.iter().filter(is_parcel).count()
+    let frames = cluster.lines(&[&format!("member {id} hears")]);
+    frames.iter().filter(|line| line.contains(": \"") || line.contains("; \"")).count()
 }
 
 /// Member 1 leads an instance whose partner, member 2, gets nothing of it.
@@ -28,23 +28,24 @@ fn the_spare_takes_no_step_and_still_learns_the_decision() {
         cluster.settle();
         assert_eq!(cluster.reply(call), decided("v"));
         cluster.run(4);
-        assert_eq!(cluster.node(spare).store.decisions()[&instance], "v");
-        assert_eq!((cluster.node(spare).steps.len(), parcels_to(&cluster, spare)), (0, 0));
+        assert_eq!(cluster.store(spare).decisions()[&instance], "v");
+        let steps = cluster.lines(&[&format!("member {spare} in ")]);
+        assert_eq!((steps.len(), parcels_to(&cluster, spare)), (0, 0));
     }
 }
 
 #[test]
 fn a_peer_with_slow_syncs_becomes_the_spare() {
     let mut cluster = Cluster::new(3);
-    cluster.node(2).holds_writes = true;
+    cluster.hold_writes(2, true);
     cluster.propose(1, &cluster.name_led_by(3, "first"), "v");
     cluster.run(6);
-    cluster.node(2).holds_writes = false;
+    cluster.hold_writes(2, false);
     cluster.run(2);
-    cluster.node(2).holds_writes = true;
+    cluster.hold_writes(2, true);
     let call = cluster.propose(1, &cluster.name_led_by(1, "x"), "v");
     cluster.settle();
-    assert_eq!(cluster.node(1).member.suspects(), MemberSet::EMPTY);
+    assert_eq!(cluster.member(1).suspects(), MemberSet::EMPTY);
     assert_eq!((cluster.reply(call), parcels_to(&cluster, 2)), (decided("v"), 0));
 }
 
@@ -59,7 +60,7 @@ fn a_suspicion_involves_the_spare_at_once() {
 #[test]
 fn an_instance_that_lingers_involves_the_spare() {
     let (mut cluster, _, call) = without_the_partner();
-    let ticks = cluster.node(1).member.config().store_after_ticks as u32;
+    let ticks = cluster.member(1).config().store_after_ticks as u32;
     cluster.run(ticks - 1);
     assert_eq!(cluster.reply(call), None);
     cluster.run(1);
@@ -89,7 +90,7 @@ fn a_client_that_has_long_waited_at_the_third_member_needs_no_tick() {
         assert_eq!(cluster.reply(wait), decided("v"));
     }
     cluster.run(250);
-    cluster.transcript.clear();
+    cluster.forget();
     cluster.propose(1, &cluster.name_led_by(2, "z"), "v");
     cluster.settle();
     assert_eq!(parcels_to(&cluster, 3), 0, "it is spared again once nobody waits");

@@ -1,9 +1,7 @@
 //! Section 4 of the paper, and the design's corrections to it.
 
-use bytes::Bytes;
-
 use super::*;
-use crate::algorithm::{Description, Envelope, Origin, StepOutput, StepResult};
+use crate::algorithm::{Description, Envelope, Origin, StepInput, StepOutput, StepResult};
 
 /// Process 1 sends "m1" to process 2 when it starts, and "m2" once it suspects anyone.
 struct TwoMessages;
@@ -34,13 +32,15 @@ impl Algorithm for TwoMessages {
 
 /// Member 1 sends m1, pushes m2 before m1's acknowledgement arrives, and pops m2 once that is
 /// acknowledged. Returns what member 2's algorithm received when m1 has come to the top again.
-fn received_in_the_appendix_trace(configure: fn(&mut Config)) -> Vec<Bytes> {
+fn received_in_the_appendix_trace(configure: fn(&mut Config)) -> Vec<String> {
     let mut cluster = Cluster::with(3, &TwoMessages, configure);
+    // The auditor would stop the run at the second delivery.
+    cluster.stop_checking();
     let instance = cluster.name_led_by(1, "x");
     cluster.propose(1, &instance, "v");
     let step = |cluster: &mut Cluster, links: &[(u32, u32)]| {
         for id in 1..=3 {
-            cluster.node(id).member.handle_tick();
+            cluster.member(id).handle_tick();
             cluster.work(id);
         }
         for (from, to) in [(1, 2), (2, 1)] {
@@ -54,12 +54,12 @@ fn received_in_the_appendix_trace(configure: fn(&mut Config)) -> Vec<Bytes> {
     // Member 2 has m1, and its acknowledgement is lost. Member 1 suspects it and pushes m2.
     step(&mut cluster, &[(1, 2)]);
     (0..4).for_each(|_| step(&mut cluster, &[(2, 1), (1, 2)]));
-    let mut sent: Vec<_> =
-        cluster.transcript.iter().filter(|line| line.starts_with("1 -> 2: messages")).collect();
+    let mut sent = cluster.lines(&["member 2 hears member 1"]);
+    sent.iter_mut().for_each(|line| *line = line.split(['[', ']']).nth(1).unwrap().to_owned());
     sent.dedup();
-    let expected = ["1", "2", "1"].map(|number| format!("1 -> 2: messages [{number}], acks []"));
-    assert!(sent.iter().copied().eq(&expected), "{sent:?}");
-    cluster.node(2).steps.iter().filter_map(|step| Some(step.received.clone()?.payload)).collect()
+    assert_eq!(sent, ["1", "2", "1"]);
+    let received = cluster.lines(&["p2 receives"]);
+    received.iter().map(|line| line.split('"').nth(3).unwrap().to_owned()).collect()
 }
 
 #[test]
@@ -89,12 +89,9 @@ fn an_eager_resend_carries_the_whole_buffer_newest_first() {
     cluster.cuts.clear();
     cluster.restart(1);
     cluster.run(60);
-    assert!(
-        cluster.transcript.contains(&"1 -> 2: messages [2, 1], acks []".into()),
-        "{:?}",
-        cluster.transcript
-    );
-    assert_eq!(cluster.node(1).member.status().peers[0].buffered_messages, 0);
+    let frames = cluster.lines(&["member 2 hears member 1"]);
+    assert!(frames.iter().any(|line| line.contains("messages [2, 1]")), "{frames:?}");
+    assert_eq!(cluster.member(1).status().peers[0].buffered_messages, 0);
 }
 
 #[test]
@@ -107,7 +104,8 @@ fn what_a_connected_peer_leaves_unanswered_is_sent_again_a_little_at_a_time() {
     assert_eq!(cluster.frame(1, 2).unwrap().frame.body.parcels.len(), 200);
     let answered = |cluster: &Cluster| calls.iter().filter_map(|call| cluster.reply(*call)).count();
     // The wait begins once the peer has echoed a later frame, which takes two ticks.
-    cluster.run(1 + cluster.nodes[0].member.config().resend_after_ticks as u32);
+    let ticks = cluster.member(1).config().resend_after_ticks as u32;
+    cluster.run(ticks + 1);
     assert_eq!(answered(&cluster), 0);
     cluster.run(1);
     assert_eq!(answered(&cluster), crate::member::parcels::MAX_RESENDS_PER_TICK);
@@ -121,31 +119,26 @@ fn a_decision_takes_two_syncs_in_a_row() {
     let call = cluster.propose(1, &cluster.name_led_by(2, "x"), "v");
     cluster.settle();
     assert_eq!(cluster.reply(call), decided("v"));
-    let expected = [
-        "1 -> 2: messages [], acks []",
-        "2 syncs",
-        "2 -> 1: messages [1], acks [0]",
-        "1 syncs",
-        "1 replies",
-    ];
-    assert_eq!(cluster.transcript, expected);
+    let events = cluster.lines(&["hears", "syncs", " ends:"]);
+    let expected =
+        ["member 2 hears", "member 2 syncs", "member 1 hears", "member 1 syncs", "request 1 ends"];
+    assert_eq!(events.iter().map(|line| &line[..14]).collect::<Vec<_>>(), expected);
 }
 
 #[test]
 fn nothing_of_a_step_leaves_before_its_sync() {
     let mut cluster = Cluster::new(3);
-    cluster.node(2).holds_writes = true;
+    cluster.hold_writes(2, true);
     let call = cluster.propose(1, &cluster.name_led_by(2, "x"), "v");
     cluster.run(4);
-    assert_eq!(cluster.transcript, ["1 -> 2: messages [], acks []"]);
+    assert_eq!(
+        cluster.lines(&["hears", "syncs", " ends:"]),
+        [r#"member 2 hears member 1: "x1" input awaited"#]
+    );
     // Member 2 falls silent, and the others go on without it.
     cluster.run(10);
     assert_eq!(cluster.reply(call), decided("v"));
-    assert!(
-        !cluster.transcript.iter().any(|line| line.starts_with('2')),
-        "{:?}",
-        cluster.transcript
-    );
+    assert_eq!(cluster.lines(&["hears member 2", "member 2 syncs"]), [""; 0]);
 }
 
 #[test]
@@ -156,13 +149,10 @@ fn an_idle_tick_takes_no_step_and_writes_nothing() {
     (3..=5).for_each(|id| cluster.kill(id));
     cluster.propose(1, &name("stuck"), "v");
     cluster.run(50);
-    let work = |cluster: &Cluster| {
-        cluster.nodes.iter().map(|node| (node.steps.len(), node.writes)).collect::<Vec<_>>()
-    };
-    let before = work(&cluster);
+    cluster.forget();
     cluster.run(500);
-    assert_eq!(work(&cluster), before);
-    assert_eq!(cluster.node(2).member.status().open_instances, 1);
+    assert_eq!(cluster.lines(&["syncs", " in "]), [""; 0]);
+    assert_eq!(cluster.member(2).status().open_instances, 1);
 }
 
 #[test]
@@ -175,7 +165,7 @@ fn a_learned_decision_is_passed_on() {
     cluster.restart(2);
     cluster.restart(3);
     cluster.run(5);
-    assert_eq!(cluster.node(3).store.decisions()[&name("x")], "v");
+    assert_eq!(cluster.store(3).decisions()[&name("x")], "v");
 }
 
 #[test]
@@ -187,12 +177,12 @@ fn an_absent_peer_costs_no_memory() {
         cluster.propose(1, &name(&index.to_string()), "v");
         cluster.run(1);
     }
-    let member = &cluster.nodes[0].member;
+    let member = cluster.member(1);
     assert!(member.log.size_bytes() <= 10_000);
     assert!(member.links[2].parcels.len() < 100 && member.links[2].resends.len() < 100);
     cluster.restart(3);
     cluster.run(10);
-    assert_eq!(cluster.node(3).store.decisions().len(), 2000);
+    assert_eq!(cluster.store(3).decisions().len(), 2000);
 }
 
 #[test]
@@ -200,12 +190,13 @@ fn two_different_decisions_halt_the_member() {
     let mut cluster = Cluster::new(3);
     cluster.propose(1, &name("x"), "v");
     cluster.run(5);
-    cluster.node(2).member.handle_tick();
+    cluster.stop_checking();
+    cluster.member(2).handle_tick();
     let mut frame = cluster.frame(2, 1).unwrap();
     frame.frame.body.answers.push(Fact::Decision { name: name("x"), value: "w".into() });
     cluster.deliver(2, 1, frame);
     assert_eq!(
-        cluster.node(1).member.halted(),
+        cluster.member(1).halted(),
         Some(&Halt::TwoDecisions { name: name("x"), peer: MemberId(2) })
     );
     let call = cluster.propose(1, &name("x"), "v");

@@ -254,7 +254,7 @@ impl<'a> World<'a> {
             {
                 self.cluster.deliver(from, to, *frame);
                 if self.strikes(self.plan.batching) {
-                    self.cluster.drain(to)
+                    self.cluster.drain(to).map(drop)
                 } else {
                     self.drive(to)
                 }

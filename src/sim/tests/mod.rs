@@ -5,7 +5,6 @@ mod lasting;
 mod models;
 mod paper;
 mod planted;
-mod scenarios;
 
 use super::{Model, Simulation};
 use crate::algorithm::{BUILT_IN_NAMES, built_in};
