@@ -1,26 +1,6 @@
 //! What a member is told when it starts.
 
-use crate::MemberId;
-
-/// When steps happen and what frames carry.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum Pacing {
-    /// Steps happen as soon as there is work, and a frame carries all that is unsent.
-    #[default]
-    Eager,
-    /// The paper's: steps happen on ticks only, and a frame carries the top of each buffer.
-    Lockstep,
-}
-
-impl Pacing {
-    /// The word for it on the command line.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Eager => "eager",
-            Self::Lockstep => "lockstep",
-        }
-    }
-}
+use crate::{MemberId, Membership, Pacing, Planted};
 
 /// The limits on what clients can make a member hold.
 ///
@@ -58,7 +38,7 @@ pub struct Config {
     pub member_count: u32,
     /// How many crashes the algorithm tolerates: less than half of the members.
     pub max_faulty: u32,
-    /// Random, and new for every start. It tags the run's writes and its reads' questions.
+    /// Random, and new for every start. It tags the run's writes and its read probes.
     pub seed: u64,
     /// When steps happen.
     pub pacing: Pacing,
@@ -83,32 +63,7 @@ pub struct Config {
     pub recent_bytes: usize,
     /// A bug for the simulator to find.
     #[cfg(test)]
-    pub(crate) planted: Option<Fault>,
-}
-
-/// The bugs that test builds can plant in the wrapper, to show that the checks can fail.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Fault {
-    /// A step's messages leave before its write.
-    SendBeforeSync,
-    /// A step's acknowledgement leaves before its write.
-    AcknowledgeBeforeSync,
-    /// Only the last message of each peer is remembered, as in the paper's appendix.
-    LastMessageRule,
-    /// A decision that was learned from a peer is not passed on.
-    NoRelay,
-    /// A newcomer is welcomed while instances that its former directory voted in are open.
-    WelcomeEarly,
-    /// A member that reaches only a part of a working quorum is trusted and listened to.
-    NoCliques,
-    /// A member does not tell its peers of an instance whose steps fail.
-    HidesFailures,
-    /// A retirement is confirmed by a majority, however few members can decide.
-    RetireByMajority,
-    /// Frames count from any process that runs on a peer's directory, or on a copy of it.
-    HeedsCopies,
-    /// A source's cursors are taken over before its own log has been copied.
-    AdoptsCursorsEarly,
+    pub(crate) planted: Option<crate::Fault>,
 }
 
 impl Config {
@@ -140,26 +95,14 @@ impl Config {
         MemberId::all(self.member_count).filter(move |member| *member != id)
     }
 
-    pub(crate) fn is_peer(&self, member: MemberId) -> bool {
-        member != self.id && (1..=self.member_count).contains(&member.0)
+    pub(crate) fn membership(&self) -> Membership {
+        Membership::new(self.id, self.member_count, self.max_faulty)
     }
 
-    pub(crate) fn majority(&self) -> usize {
-        self.member_count as usize / 2 + 1
-    }
-
-    /// So many members are enough to decide, and leave too few others to decide without them.
-    pub(crate) fn quorum(&self) -> usize {
-        (self.member_count - self.max_faulty) as usize
-    }
-
-    #[cfg(test)]
-    pub(crate) fn has(&self, fault: Fault) -> bool {
-        self.planted == Some(fault)
-    }
-
-    #[cfg(not(test))]
-    pub(crate) fn has(&self, _: Fault) -> bool {
-        false
+    pub(crate) fn planted(&self) -> Planted {
+        Planted(
+            #[cfg(test)]
+            self.planted,
+        )
     }
 }

@@ -66,7 +66,7 @@ pub struct Extension {
     pub(crate) demand: Demand,
     /// For a recipient that is catching up from the sender: how the sender stands with the others.
     pub(crate) cursors: Vec<Cursors>,
-    /// The places of the frame's parcels whose instances' steps fail at the sender, rising.
+    /// The places, among the frame's instances, of those whose steps fail at the sender, rising.
     pub(crate) failing: Vec<u32>,
 }
 

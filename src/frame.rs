@@ -6,8 +6,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+pub use crate::deprecated::in_frame::*;
 use crate::{
-    Fact, Identity, Lineage, Mark, MemberSet, Name,
+    EntryPayload, Identity, MemberSet, Name, WriteHistory, WriteId,
     codec::{self, DecodeError, require},
     limits::{MAX_FRAME_BYTES, MAX_MESSAGE_BYTES, MAX_VALUE_BYTES},
 };
@@ -20,13 +21,13 @@ pub struct Frame {
     /// The directory that the sender has on disk for the recipient. No other heeds the frame.
     pub recipient: Option<Identity>,
     /// The sender's newest synced write.
-    pub mark: Mark,
+    pub mark: WriteId,
     /// The sender's history, until the recipient has seen its current epoch.
-    pub lineage: Option<Lineage>,
+    pub lineage: Option<WriteHistory>,
     /// The recipient's newest write that the sender has seen.
-    pub seen: Option<Mark>,
+    pub seen: Option<WriteId>,
     /// Whether the sender votes.
-    pub standing: Standing,
+    pub standing: VotingState,
     /// Whom the sender suspects, for operators.
     pub suspects: MemberSet,
     /// Whom the sender has not heard for a long time.
@@ -36,14 +37,14 @@ pub struct Frame {
     /// How far the sender has the recipient's log on disk.
     pub copied: u64,
     /// A welcome for a recipient that is joining, or why nobody can.
-    pub verdict: Option<Verdict>,
+    pub verdict: Option<JoinReply>,
     /// All that is not a heartbeat.
     pub body: Body,
 }
 
 /// Whether a member takes algorithm steps.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Standing {
+pub enum VotingState {
     /// It started with an empty directory, and may have forgotten steps.
     Joining,
     /// It has restarted, and gives its peers a moment to object to its directory.
@@ -54,7 +55,7 @@ pub enum Standing {
 
 /// A member's answer to a newcomer.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Verdict {
+pub enum JoinReply {
     /// Every instance that a former directory may have influenced here is closed.
     Welcome {
         /// The only directories that the sender heeds, by member.
@@ -69,33 +70,33 @@ pub enum Verdict {
 /// The payloads of a frame.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Body {
-    /// The next stretch of the sender's log.
-    pub span: Option<Span>,
-    /// Facts that the recipient needs sooner than the log would bring them.
-    pub answers: Vec<Fact>,
+    /// The next range of the sender's log.
+    pub span: Option<LogRange>,
+    /// Log entries that the recipient needs sooner than the log would bring them.
+    pub answers: Vec<EntryPayload>,
     /// Messages and acknowledgements, by instance.
-    pub parcels: Vec<Parcel>,
+    pub parcels: Vec<InstanceMessages>,
     /// Reads that ask whether the recipient has started an instance.
-    pub questions: Vec<Question>,
-    /// Replies to the recipient's questions.
-    pub findings: Vec<Finding>,
+    pub questions: Vec<ReadProbe>,
+    /// Replies to the recipient's read probes.
+    pub findings: Vec<ReadProbeReply>,
 }
 
 /// The log entries in `after + 1 ..= through`, less those that are retired or that the recipient
 /// is known to hold.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Span {
+pub struct LogRange {
     /// The position before the first.
     pub after: u64,
     /// The last position.
     pub through: u64,
     /// The entries, in order.
-    pub facts: Vec<Fact>,
+    pub facts: Vec<EntryPayload>,
 }
 
 /// All that a frame carries for one instance.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Parcel {
+pub struct InstanceMessages {
     /// The instance.
     pub name: Name,
     /// The sender's input, until it knows that the recipient has started.
@@ -108,14 +109,14 @@ pub struct Parcel {
     pub acknowledgements: SmallVec<[u64; 2]>,
 }
 
-/// How a parcel carries the input.
+/// How [`InstanceMessages`] carry the input.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Input {
-    /// It does not.
+    /// They do not.
     Absent,
     /// As it is.
     Whole(Bytes),
-    /// As the last so many bytes of the first message, which spares the link a second copy.
+    /// As the last so many bytes of the first message, which saves the link a second copy.
     Suffix(u32),
 }
 
@@ -130,17 +131,17 @@ pub struct Message {
 
 /// "Have you started this instance?"
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Question {
+pub struct ReadProbe {
     /// Never used before, so that a reply was made after the read began.
     pub id: u64,
     /// The instance.
     pub name: Name,
 }
 
-/// The reply to a [`Question`].
+/// The reply to a [`ReadProbe`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Finding {
-    /// The question's.
+pub struct ReadProbeReply {
+    /// The probe's.
     pub id: u64,
     /// Whether the instance is open, decided or retired at the sender.
     pub started: bool,
@@ -149,15 +150,40 @@ pub struct Finding {
 impl Body {
     /// The instances and prefixes that the body is about.
     pub fn names(&self) -> impl Iterator<Item = &Name> {
-        let facts = self.span.iter().flat_map(|span| &span.facts).chain(&self.answers);
-        let of_facts = facts.map(|(Fact::Decision { name, .. } | Fact::Retirement(name))| name);
-        let of_parcels = self.parcels.iter().map(|parcel| &parcel.name);
-        of_facts.chain(of_parcels).chain(self.questions.iter().map(|question| &question.name))
+        let instances = self.parcels.iter().map(|messages| &messages.name);
+        let probes = self.questions.iter().map(|probe| &probe.name);
+        self.entries().map(EntryPayload::name).chain(instances).chain(probes)
+    }
+
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &EntryPayload> {
+        self.span.iter().flat_map(|range| &range.facts).chain(&self.answers)
     }
 }
 
-impl Parcel {
-    /// The sender's input, if the parcel carries it.
+/// "Do not leave me out of any instance: a client of mine waits for this one."
+///
+/// A frame has no field for it, so it travels as [`InstanceMessages`] that hold nothing.
+#[derive(Debug)]
+pub(crate) struct OptOut(pub Name);
+
+impl OptOut {
+    pub fn is_carried_by(received: &InstanceMessages) -> bool {
+        received.awaited
+            && received.input == Input::Absent
+            && received.messages.is_empty()
+            && received.acknowledgements.is_empty()
+    }
+}
+
+impl From<OptOut> for InstanceMessages {
+    fn from(OptOut(name): OptOut) -> Self {
+        let (messages, acknowledgements) = Default::default();
+        Self { name, input: Input::Absent, awaited: true, messages, acknowledgements }
+    }
+}
+
+impl InstanceMessages {
+    /// The sender's input, if it is carried.
     pub fn input(&self) -> Option<Bytes> {
         match &self.input {
             Input::Absent => None,
@@ -206,16 +232,16 @@ impl Frame {
         require(bytes.len() <= MAX_FRAME_BYTES, "the frame is too long")?;
         let frame: Self = codec::decode(bytes)?;
         require(
-            frame.lineage.as_ref().is_none_or(Lineage::is_plausible),
-            "the lineage is too long",
+            frame.lineage.as_ref().is_none_or(WriteHistory::is_plausible),
+            "the write history is too long",
         )?;
-        let Body { span, answers, parcels, .. } = &frame.body;
+        let body = &frame.body;
         require(
-            span.as_ref().is_none_or(|span| span.after <= span.through),
-            "a span runs backwards",
+            body.span.iter().all(|range| range.after <= range.through),
+            "a log range runs backwards",
         )?;
-        span.iter().flat_map(|span| &span.facts).chain(answers).try_for_each(Fact::validate)?;
-        parcels.iter().try_for_each(Parcel::validate)?;
+        body.entries().try_for_each(EntryPayload::validate)?;
+        body.parcels.iter().try_for_each(InstanceMessages::validate)?;
         Ok(frame)
     }
 }

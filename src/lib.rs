@@ -5,35 +5,43 @@
 //! [`Algorithm`](algorithm::Algorithm) decides each instance as a black box.
 
 pub mod algorithm;
-mod clique;
 pub mod codec;
 mod config;
-mod detector;
+mod deprecated;
 mod extension;
 pub mod frame;
 mod ids;
 pub mod limits;
-mod lineage;
 mod member;
+mod membership;
 mod name;
+mod pacing;
+mod parts;
+mod planted;
 mod request;
 mod retired;
 pub mod sim;
+mod status;
 mod store;
 mod wrapper;
+mod write_history;
 
-pub(crate) use config::Fault;
-pub use config::{Capacity, Config, Pacing};
+pub use config::{Capacity, Config};
+pub use deprecated::*;
 pub use extension::{ExtendedFrame, Extension, Hello};
-pub use frame::{Frame, Standing};
+pub use frame::{Frame, VotingState};
 pub use ids::{Identity, MemberId, MemberSet, ProcessId, ProcessSet, Rotation};
-pub use lineage::{Lineage, Mark};
-pub use member::{Halt, Member, NotReady, Notice, PeerStatus, Refusal, Reply, Status, Traffic};
+pub use member::Member;
+pub(crate) use membership::{Membership, PerMember};
 pub use name::{Name, NameError};
+pub use pacing::Pacing;
+pub(crate) use planted::{Fault, Planted};
 pub use request::{Outcome, Rejection, Request, RequestId};
 pub use retired::Retired;
+pub use status::{Halt, NotReady, Notice, PeerStatus, Refusal, Reply, Status, Traffic};
 pub use store::{
-    Archive, ArchiveError, Batch, ChannelRecord, Fact, InstanceRecord, Ledger, LogEntry, LogPage,
-    MemoryStore, PeerRecord, Recovered, Synced, Write,
+    Batch, ChannelRecord, EntryPayload, HardState, InstanceRecord, LogEntry, LogPage, LogReadError,
+    MemoryStore, PeerRecord, Recovered, StoredLog, Synced, Write,
 };
 pub use wrapper::Numbers;
+pub use write_history::{WriteHistory, WriteId};

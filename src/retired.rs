@@ -7,13 +7,18 @@ use std::{
 
 use crate::Name;
 
-/// Retired prefixes, each with the log position of its retirement. None covers another.
+/// Retired prefixes, each with the log position of its retirement if that is known. None covers
+/// another.
 #[derive(Debug, Clone, Default)]
-pub struct Retired(BTreeMap<Name, u64>);
+pub struct Retired(BTreeMap<Name, Option<u64>>);
 
 impl Retired {
-    /// The prefix that covers `name`, and its position.
+    /// The prefix that covers `name`, and its position, or 0 if that is not known.
     pub fn covering(&self, name: &str) -> Option<(&Name, u64)> {
+        self.covering_entry(name).map(|(prefix, position)| (prefix, position.unwrap_or(0)))
+    }
+
+    pub(crate) fn covering_entry(&self, name: &str) -> Option<(&Name, Option<u64>)> {
         // Whatever sorts between a prefix and a name under it is also under that prefix, so in a
         // set where none covers another, only the name's predecessor can cover it.
         let (prefix, position) = self.0.range::<str, _>((Unbounded, Included(name))).next_back()?;
@@ -28,6 +33,10 @@ impl Retired {
 
     /// Adds `prefix` unless it is covered. Returns the prefixes that it takes the place of.
     pub fn insert(&mut self, prefix: Name, position: u64) -> Vec<Name> {
+        self.insert_entry(prefix, Some(position))
+    }
+
+    fn insert_entry(&mut self, prefix: Name, position: Option<u64>) -> Vec<Name> {
         if self.covering(&prefix).is_some() {
             return Vec::new();
         }
@@ -46,11 +55,11 @@ impl Retired {
 }
 
 impl FromIterator<Name> for Retired {
-    /// Collects prefixes that are already on disk, at position 0.
+    /// Collects prefixes that are already on disk, at positions that are not known.
     fn from_iter<I: IntoIterator<Item = Name>>(prefixes: I) -> Self {
         let mut retired = Self::default();
         for prefix in prefixes {
-            retired.insert(prefix, 0);
+            retired.insert_entry(prefix, None);
         }
         retired
     }

@@ -3,10 +3,10 @@
 #![no_main]
 
 use libfuzzer_sys::arbitrary::Unstructured;
-use yolmt_fuzz::cluster::Cluster;
+use yolmt_fuzz::script::{act, start};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut script = Unstructured::new(bytes);
-    let Ok(mut cluster) = Cluster::start(&mut script) else { return };
-    while !script.is_empty() && cluster.act(&mut script).is_ok() {}
+    let Ok(mut cluster) = start(&mut script) else { return };
+    while !script.is_empty() && act(&mut cluster, &mut script).is_ok() {}
 });

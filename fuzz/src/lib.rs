@@ -1,6 +1,6 @@
 //! What the fuzz targets share.
 
-pub mod cluster;
+pub mod script;
 
 use std::fmt::Debug;
 

@@ -2,201 +2,195 @@
 
 use bytes::Bytes;
 
-use super::{Member, Reply, Urgency, facts::Known, waiters::Wait};
+use super::{Member, instances::Known};
 use crate::{
-    Archive, Fact, LogEntry, Name, Outcome, Rejection, Request, RequestId, Standing,
+    Fault, Name, Rejection, Reply, Request, RequestId, StoredLog, VotingState,
     limits::MAX_VALUE_BYTES,
-    wrapper::{InstanceKey, Storage},
+    parts::{Guarded, ReadContext, Reads, Wait},
+    store::Urgency,
+    wrapper::InstanceKey,
 };
-
-/// `Ok(None)` means that the request waits.
-pub(super) type Handled = Result<Option<Outcome>, Rejection>;
 
 impl Member {
     /// Takes a client's request. Its reply comes from [`poll_reply`](Self::poll_reply).
-    pub fn handle_request(&mut self, id: RequestId, request: Request, archive: &dyn Archive) {
-        let handled = match request {
-            _ if self.standing() == Standing::Joining => Err(Rejection::Joining),
+    pub fn handle_request(&mut self, id: RequestId, request: Request, stored: &dyn StoredLog) {
+        let accepted = match request {
+            _ if self.voting_state() == VotingState::Joining => Err(Rejection::Joining),
             Request::Propose { value, .. } if value.len() > MAX_VALUE_BYTES => {
                 Err(Rejection::ValueTooLong(value.len()))
             }
-            Request::Retire(prefix) => self.handle_retire(id, prefix),
-            request => match self.look_up(request.name(), archive) {
-                Some(known) => self.handle_known(id, request, known),
+            Request::Retire(prefix) => self.begin_retirement(id, &prefix),
+            request => match self.look_up(request.name(), stored) {
+                Some(Known::Closed(entry)) => self.show(id, request.name(), entry),
+                Some(Known::Open(key)) => self.begin(id, request, Some(key)),
+                Some(Known::Nothing) => self.begin(id, request, None),
                 None => return,
             },
         };
-        if let Some(result) = handled.transpose() {
-            self.replies.push_back(Reply { id, result });
+        if let Err(rejection) = accepted {
+            self.clients.reject(id, rejection);
         }
+    }
+
+    /// The next reply to a client.
+    pub fn poll_reply(&mut self) -> Option<Reply> {
+        let position = match self.config.planted().has(Fault::ForgetsShownDecisions) {
+            true => self.log.durable_position(),
+            false => self.log.last_position(),
+        };
+        self.clients.pop_reply(position).filter(|_| self.halt.is_none())
+    }
+
+    /// No reply so far has shown an entry beyond this position of the log.
+    ///
+    /// A decision that was learned from a peer is shown before it is stored. So a listing of the
+    /// disk holds all that clients have seen only once [`durable_position`](Self::durable_position)
+    /// has reached what this was when the listing was asked for.
+    pub fn shown_position(&self) -> u64 {
+        self.clients.shown_position()
     }
 
     /// Forgets the request `id` about `name`. A proposal may still be decided.
     pub fn cancel(&mut self, id: RequestId, name: &Name) {
-        match self.waiters.remove(name, id) {
-            Some(Wait::Read(question)) => self.reads.remove(question),
-            Some(_) => {}
-            None => self.retiring.retain(|retiring| retiring.id != id),
+        if !self.clients.cancel(id, name, &mut self.reads) {
+            self.retirements.cancel(id);
         }
     }
 
     /// Says whether the database is near its quota. While it is, clients start no instance.
     pub fn set_storage_full(&mut self, full: bool) {
-        self.storage_full = full;
+        self.limits.set_storage_full(full);
     }
 
-    fn handle_known(&mut self, id: RequestId, request: Request, known: Known) -> Handled {
-        let key = match known {
-            Known::Closed(entry) if self.may_show(&entry) => {
-                return match entry.fact {
-                    Fact::Decision { value, .. } => Ok(Some(Outcome::Decided(value))),
-                    Fact::Retirement(prefix) => Err(Rejection::Retired(prefix)),
-                };
-            }
-            Known::Closed(_) => {
-                self.check_room_to_wait()?;
-                self.need_write(Urgency::Now);
-                self.waiters.insert(request.name().clone(), id, Wait::Decision);
-                return Ok(None);
-            }
-            Known::Open(key) => Some(key),
-            Known::Nothing => None,
-        };
-        self.check_room_to_wait()?;
-        match (request, key) {
-            (Request::Propose { name, value, detach }, _) => {
-                return self.propose(id, name, &value, detach, key);
-            }
-            (Request::Get(name), _) => self.begin_read(id, name),
-            (request, _) => {
-                self.waiters.insert(request.name().clone(), id, Wait::Decision);
-                if key.is_none() {
-                    self.expect(request.name());
-                }
-            }
+    fn check_room_to_wait(&self) -> Result<(), Rejection> {
+        if self.is_stalled() || self.joining.is_changing_algorithm() {
+            return Err(Rejection::Stalled);
         }
-        if let Some(key) = key {
-            self.await_promptly(key);
+        self.limits.check_waiters(self.waiter_count())
+    }
+
+    pub(super) fn waiter_count(&self) -> usize {
+        self.clients.waiter_count() + self.retirements.len()
+    }
+
+    /// Answers with the entry that closes `name`, once that is on some disk.
+    fn show(&mut self, id: RequestId, name: &Name, entry: Guarded) -> Result<(), Rejection> {
+        if let Some(entry) = self.log.release_to_client(entry) {
+            self.clients.show(id, entry);
+        } else {
+            self.check_room_to_wait()?;
+            self.writer.request(Urgency::Now);
+            self.clients.wait(id, name.clone(), Wait::Decision);
         }
-        Ok(None)
+        Ok(())
     }
 
-    /// Whether a fact is on some disk: ours, or that of the peer that we learned it from.
-    fn may_show(&self, entry: &LogEntry) -> bool {
-        entry.position <= self.durable.log_head || !entry.holders.is_empty()
-    }
-
-    fn propose(
+    /// Begins a request about a name that is not closed, and may be `open`.
+    fn begin(
         &mut self,
         id: RequestId,
-        name: Name,
-        value: &[u8],
-        detach: bool,
+        request: Request,
         open: Option<InstanceKey>,
-    ) -> Handled {
-        let key = match open {
-            Some(key) if detach && self.instances[key].storage == Storage::Stored => {
-                return Ok(Some(Outcome::Stored));
-            }
-            Some(key) => key,
-            None => {
-                self.check_room_to_open(name.len() + value.len())?;
-                // The request's value is a slice of a buffer that may be far larger.
-                let key = self.open(name.clone(), Bytes::copy_from_slice(value), self.config.id);
-                if let Some(first) = self.trusted_first_process(key) {
-                    self.announce(key, first);
+    ) -> Result<(), Rejection> {
+        self.check_room_to_wait()?;
+        match request {
+            Request::Propose { name, value, detach } => {
+                let key = open.map_or_else(|| self.propose(&name, &value), Ok)?;
+                if detach {
+                    self.await_storage(id, name, key);
+                } else {
+                    self.clients.wait(id, name, Wait::Decision);
+                    self.await_decision(key);
                 }
-                if !detach {
-                    self.instances[key].awaited_by.insert(self.config.id);
+                return Ok(());
+            }
+            Request::Get(name) => self.begin_read(id, name),
+            request => {
+                self.clients.wait(id, request.name().clone(), Wait::Decision);
+                if open.is_none() {
+                    self.thrift.opt_out(request.name(), self.now);
                 }
-                key
-            }
-        };
-        if !detach {
-            self.await_promptly(key);
-        } else if self.instances[key].storage == Storage::Absent {
-            self.mark_dirty(key);
-        }
-        self.waiters.insert(name, id, if detach { Wait::Stored } else { Wait::Decision });
-        Ok(None)
-    }
-
-    /// Lets the peers know that a client waits here, unless our parcels have said so already.
-    fn await_promptly(&mut self, key: InstanceKey) {
-        let instance = &mut self.instances[key];
-        if !instance.awaited_by.contains(self.config.id) {
-            instance.awaited_by.insert(self.config.id);
-            if instance.storage == Storage::Stored {
-                self.config.peers().for_each(|peer| self.announce(key, peer));
             }
         }
+        open.into_iter().for_each(|key| self.await_decision(key));
+        Ok(())
     }
 
-    pub(super) fn check_room_to_wait(&self) -> Result<(), Rejection> {
-        let limit = self.config.capacity.waiters;
-        if self.is_stalled() || self.changes_algorithm {
-            Err(Rejection::Stalled)
-        } else if self.waiters.len() + self.retiring.len() >= limit {
-            Err(Rejection::TooManyWaiters(limit))
+    fn propose(&mut self, name: &Name, value: &[u8]) -> Result<InstanceKey, Rejection> {
+        self.limits.check_proposal(
+            name.len() + value.len(),
+            &self.instances,
+            self.log.size_bytes(),
+        )?;
+        // The request's value is a slice of a buffer that may be far larger.
+        let key = self.open(name.clone(), Bytes::copy_from_slice(value), self.membership.id());
+        if let Some(first) = self.trusted_first_process(key) {
+            self.transmitter.announce(key, first, &mut self.instances);
+        }
+        Ok(key)
+    }
+
+    fn await_storage(&mut self, id: RequestId, name: Name, key: InstanceKey) {
+        if self.writer.is_stored(key) {
+            self.clients.confirm_stored(id);
         } else {
-            Ok(())
+            self.writer.store_if_absent(key, &self.instances);
+            self.clients.wait(id, name, Wait::Stored);
         }
     }
 
-    fn check_room_to_open(&self, size_bytes: usize) -> Result<(), Rejection> {
-        let capacity = self.config.capacity;
-        // Decisions that await a slow disk hold their values as open instances do.
-        let unsynced_bytes = self.log.size_bytes().saturating_sub(self.config.recent_bytes);
-        if self.storage_full {
-            Err(Rejection::StorageFull)
-        } else if self.instances.len() >= capacity.open_instances {
-            Err(Rejection::TooManyOpen(capacity.open_instances))
-        } else if self.instances.size_bytes() + unsynced_bytes + size_bytes > capacity.open_bytes {
-            Err(Rejection::TooManyOpenBytes(capacity.open_bytes))
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Ends every wait for `name`.
-    pub(super) fn answer_waiters(&mut self, name: &Name, result: &Result<Outcome, Rejection>) {
-        let Some(waiting) = self.waiters.remove_all(name) else { return };
-        for (id, wait) in waiting.iter() {
-            if let Wait::Read(question) = wait {
-                self.reads.remove(question);
+    /// Lets the peers know that a client waits here, unless they have been told or soon will be.
+    fn await_decision(&mut self, key: InstanceKey) {
+        let id = self.membership.id();
+        if !self.instances[key].awaited_by().contains(id) {
+            self.instances[key].add_waiter(id);
+            if self.writer.is_stored(key) {
+                self.transmitter.announce_to_all(key, &mut self.instances);
             }
-            self.replies.push_back(Reply { id, result: result.clone() });
         }
     }
 
-    pub(super) fn answer_detached(&mut self, name: &Name) {
-        let Some(waiting) = self.waiters.get(name) else { return };
-        let detached: Vec<_> = waiting.iter().filter(|(_, wait)| *wait == Wait::Stored).collect();
-        for (id, _) in detached {
-            self.waiters.remove(name, id);
-            self.replies.push_back(Reply { id, result: Ok(Outcome::Stored) });
-        }
+    pub(super) fn reads_in_context(&mut self) -> (&mut Reads, ReadContext<'_>) {
+        let (now, is_voting) = (self.now, self.voting_state() == VotingState::Voting);
+        let context =
+            ReadContext { now, is_voting, instances: &self.instances, detector: &self.detector };
+        (&mut self.reads, context)
     }
 
-    pub(super) fn reject_waiters(
-        &mut self,
-        is_affected: impl Fn(&Name) -> bool,
-        rejection: &Rejection,
-    ) {
-        let names: Vec<Name> =
-            self.waiters.names().filter(|name| is_affected(name)).cloned().collect();
-        for name in names {
-            self.answer_waiters(&name, &Err(rejection.clone()));
-        }
+    fn begin_read(&mut self, id: RequestId, name: Name) {
+        let (reads, context) = self.reads_in_context();
+        let probe = reads.begin(id, name.clone(), context);
+        let ended = reads.probe(probe, context);
+        self.clients.wait(id, name, Wait::Read(probe));
+        ended.into_iter().for_each(|ended| self.clients.end_read(ended));
     }
 
-    pub(super) fn tick_requests(&mut self) {
-        if self.is_stalled() {
-            self.reject_waiters(|_| true, &Rejection::Stalled);
-            let stalled = |id| Reply { id, result: Err(Rejection::Stalled) };
-            self.replies.extend(self.retiring.drain(..).map(|retiring| stalled(retiring.id)));
+    fn begin_retirement(&mut self, id: RequestId, prefix: &Name) -> Result<(), Rejection> {
+        self.check_room_to_wait()?;
+        let retired = self.log.retired();
+        if retired.covering(prefix).is_none() && retired.under(prefix).next().is_none() {
+            self.limits.check_retirement(retired.prefixes().len())?;
         }
-        self.tick_reads();
+        self.retire(prefix, None);
+        self.retirements.begin(id, self.log.last_retirement(), self.now);
         self.settle_retirements();
+        Ok(())
+    }
+
+    pub(super) fn settle_retirements(&mut self) {
+        // A directory counts only once its peers have had the chance to find it rolled back.
+        if self.retirements.len() == 0 || self.admission.is_in_grace() {
+            return;
+        }
+        let holders = |position| {
+            self.membership.peers_where(|peer| {
+                self.log_senders[peer].has_confirmed(position)
+                    && self.reports.of(peer).voting_state != Some(VotingState::Starting)
+            })
+        };
+        let (durable_position, reachable) =
+            (self.log.durable_position(), self.detector.reachable());
+        let settled = self.retirements.take_settled(self.now, durable_position, reachable, holders);
+        settled.for_each(|id| self.clients.confirm_retired(id));
     }
 }

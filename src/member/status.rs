@@ -1,184 +1,75 @@
-//! What a member tells its driver, its clients and its operators.
+//! What a member says of itself. Nothing here changes it.
 
-use super::{Member, Urgency};
+use super::Member;
 use crate::{
-    ArchiveError, MemberId, MemberSet, Name, Outcome, Rejection, RequestId, Standing,
-    algorithm::StepFailure,
+    Config, Halt, Identity, MemberId, MemberSet, Name, NotReady, PeerStatus, Status, VotingState,
+    parts::LogSender,
 };
 
-/// The answer to one request.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Reply {
-    /// The request.
-    pub id: RequestId,
-    /// What came of it.
-    pub result: Result<Outcome, Rejection>,
-}
-
-/// Something to log or count.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub enum Notice {
-    /// The decision of an instance that was open here is on disk.
-    Decided { rounds: u64, latency_us: u64 },
-    /// A step failed, and will be tried again.
-    StepFailed { name: Name, failure: StepFailure },
-    /// The member has finished joining.
-    Joined,
-    /// A peer came back with an empty directory.
-    PeerReplaced { peer: MemberId },
-    /// What claims to be a peer is not heeded.
-    Refused { peer: MemberId, refusal: Refusal },
-}
-
-/// Why a peer's directory is not heeded.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
-    /// It was replaced.
-    #[error(
-        "it runs on a former data directory, whose identity was replaced; if all other members are \
-         healthy, wipe that directory"
-    )]
-    Former,
-    /// It has joined some cluster, but not this one.
-    #[error(
-        "its data directory belongs to another cluster: its identity is not the recorded one; check --members"
-    )]
-    Stranger,
-    /// It lacks a write that this member has seen.
-    #[error(
-        "its data directory was rolled back to an older copy; if all other members are healthy, \
-         wipe that directory"
-    )]
-    RolledBack,
-}
-
-/// Why a member must stop.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[allow(missing_docs)]
-pub enum Halt {
-    #[error(
-        "AGREEMENT VIOLATED: instance {name:?} has two different decisions, here and on member {peer}; \
-         stop the cluster and keep every data directory"
-    )]
-    TwoDecisions { name: Name, peer: MemberId },
-    #[error(
-        "the data directory was rolled back to an older copy: member {witness} has seen its write \
-         {seen_step}, which it lacks; if all other members are healthy, wipe the directory and \
-         let the member rejoin"
-    )]
-    RolledBack { witness: MemberId, seen_step: u64 },
-    #[error(
-        "the data directory was replaced: member {witness} has recorded a newer identity for this \
-         member; if all other members are healthy, wipe the directory and let the member rejoin"
-    )]
-    Replaced { witness: MemberId },
-    #[error("{0}")]
-    Archive(ArchiveError),
-}
-
-impl Halt {
-    /// Whether the directory must never serve again, even if no peer is there to object.
-    pub fn condemns_directory(&self) -> bool {
-        matches!(self, Self::RolledBack { .. } | Self::Replaced { .. })
-    }
-}
-
-/// Why a member is not ready.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum NotReady {
-    /// These members have lost their disks.
-    #[error(
-        "members {0:?} have lost their data directories, more than the algorithm tolerates, so the \
-         cluster refuses to serve; their old directories are no longer accepted: export a \
-         surviving member, and any old directory that is left, and import that into a new cluster"
-    )]
-    TooManyLost(MemberSet),
-    /// It awaits these peers.
-    #[error("joining with an empty data directory: waiting for members {0:?}")]
-    Joining(MemberSet),
-    /// See [`Standing::Starting`], [`Member::is_catching_up`] and [`Member::is_changing_algorithm`].
-    #[error("starting: waiting a moment for the peers to check the data directory")]
-    Starting,
-    /// The algorithm does not answer.
-    #[error("the algorithm does not answer")]
-    Algorithm,
-    /// A write does not finish.
-    #[error("a write to the disk does not finish")]
-    Disk,
-    /// Too few peers are there.
-    #[error("cannot reach a majority of the members")]
-    NoMajority,
-}
-
-/// Algorithm messages sent to one peer since the start.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Traffic {
-    /// All of them.
-    pub sent_messages: u64,
-    /// Those that had been sent before.
-    pub resent_messages: u64,
-}
-
-/// A member at one moment.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub struct Status {
-    pub standing: Standing,
-    pub has_majority: bool,
-    pub suspects: MemberSet,
-    pub open_instances: usize,
-    pub open_bytes: usize,
-    pub oldest_open_us: u64,
-    pub waiters: usize,
-    pub retired_prefixes: usize,
-    /// The last position of the log on disk.
-    pub log_head: u64,
-    pub peers: Vec<PeerStatus>,
-}
-
-/// What a member knows of one peer.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub struct PeerStatus {
-    pub id: MemberId,
-    /// `None` if it has been silent for a while.
-    pub standing: Option<Standing>,
-    pub refusal: Option<Refusal>,
-    /// Whom it last said that it suspects.
-    pub suspects: MemberSet,
-    /// How many instances it last said that it has open.
-    pub open_instances: u64,
-    pub window_ticks: u64,
-    /// The log entries that it has not confirmed.
-    pub lag: u64,
-    pub buffered_messages: usize,
-    pub traffic: Traffic,
-}
-
 impl Member {
+    /// The settings that the member was started with.
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// The data directory's identity.
+    pub fn identity(&self) -> Identity {
+        self.admission.identity()
+    }
+
+    /// A random number for this run of the member. It tells two processes on copies of one
+    /// directory apart.
+    pub fn incarnation(&self) -> u64 {
+        self.config.seed
+    }
+
+    /// Why the member must stop, if it must.
+    pub fn halted(&self) -> Option<&Halt> {
+        self.halt.as_ref()
+    }
+
+    /// Whether the member takes algorithm steps.
+    pub fn voting_state(&self) -> VotingState {
+        if !self.writer.durable().joined {
+            VotingState::Joining
+        } else if self.admission.is_in_grace() || self.joining.is_changing_algorithm() {
+            VotingState::Starting
+        } else {
+            VotingState::Voting
+        }
+    }
+
+    /// Whether the member waits for the instances of a former algorithm to end.
+    pub fn is_changing_algorithm(&self) -> bool {
+        self.joining.is_changing_algorithm()
+    }
+
+    /// Whether the member reaches a majority, but has yet to copy what that had when the member
+    /// started or was last cut off.
+    pub fn is_catching_up(&self) -> bool {
+        !self.log_receiver.is_up_to_date()
+            && self.voting_state() == VotingState::Voting
+            && self.has_majority()
+    }
+
     /// Whether the member has joined, can reach a majority and is up to date. This is cheap.
     pub fn readiness(&self) -> Result<(), NotReady> {
         // The word of a peer that is gone must not keep a working majority from being ready.
-        let reported = self.links.iter().find_map(|link| link.too_many_lost);
-        let reported = reported.filter(|_| !self.has_majority());
-        if let Some(lost) = self.too_many_lost().or(reported) {
+        let reported = self.joining.reported_losses().filter(|_| !self.has_majority());
+        if let Some(lost) = self.admission.too_many_lost().or(reported) {
             return Err(NotReady::TooManyLost(lost));
         }
-        let write_ticks = self.writing.as_ref().map_or(0, |(since, _)| self.now - since);
-        match self.standing() {
-            _ if self.is_stalled()
-                && write_ticks == self.stalled_ticks()
-                && self.algorithm_available =>
-            {
-                Err(NotReady::Disk)
-            }
-            _ if self.is_stalled() => Err(NotReady::Algorithm),
-            Standing::Joining => Err(NotReady::Joining(self.awaited_welcomes())),
-            Standing::Starting => Err(NotReady::Starting),
-            Standing::Voting if self.is_catching_up() => Err(NotReady::Starting),
-            Standing::Voting if self.has_majority() => Ok(()),
-            Standing::Voting => Err(NotReady::NoMajority),
+        if self.is_stalled() {
+            let is_disk = self.scheduler.is_algorithm_available()
+                && self.writer.busy_ticks(self.now) == Some(self.stalled_ticks());
+            return Err(if is_disk { NotReady::Disk } else { NotReady::Algorithm });
+        }
+        match self.voting_state() {
+            VotingState::Joining => Err(NotReady::Joining(self.joining.awaited_welcomes())),
+            VotingState::Starting => Err(NotReady::Starting),
+            VotingState::Voting if self.is_catching_up() => Err(NotReady::Starting),
+            VotingState::Voting if self.has_majority() => Ok(()),
+            VotingState::Voting => Err(NotReady::NoMajority),
         }
     }
 
@@ -188,18 +79,17 @@ impl Member {
     }
 
     pub(super) fn has_majority(&self) -> bool {
-        self.detector.reachable().len() + usize::from(self.durable.joined) >= self.config.majority()
+        self.detector.has_majority(self.writer.durable().joined)
     }
 
     /// The last position of the log on disk.
-    pub fn log_head(&self) -> u64 {
-        self.durable.log_head
+    pub fn durable_position(&self) -> u64 {
+        self.log.durable_position()
     }
 
-    /// The last position of the log, on disk or not. A decision that was learned from a peer is
-    /// shown to clients before it is stored.
-    pub fn log_tip(&self) -> u64 {
-        self.log.tip()
+    /// The last position of the log, on disk or not.
+    pub fn last_position(&self) -> u64 {
+        self.log.last_position()
     }
 
     /// How many instances are open.
@@ -207,20 +97,15 @@ impl Member {
         self.instances.len()
     }
 
-    /// Whether [`poll_write`](Self::poll_write) may have a write.
-    pub fn may_write(&self) -> bool {
-        self.writing.is_none() && (self.urgency == Urgency::Now || self.dirty.len() > 0)
-    }
-
-    /// Whether an event about `name` is sure to need no [`Archive::decision`](crate::Archive).
+    /// Whether an event about `name` is sure to need no [`StoredLog::decision`](crate::StoredLog).
     pub fn remembers(&self, name: &Name) -> bool {
-        self.instances.find(name).is_some() || self.log.holds(name)
+        self.instances.find(name).is_some() || self.log.remembers(name)
     }
 
-    /// Whether the frames for `peer` are sure to need no [`Archive::log`](crate::Archive), until it
-    /// connects anew.
+    /// Whether the frames for `peer` are sure to need no [`StoredLog::log`](crate::StoredLog),
+    /// until it connects anew.
     pub fn remembers_log_for(&self, peer: MemberId) -> bool {
-        self.log.after(self.links[peer.index()].stream.confirmed.unwrap_or(0)).is_some()
+        self.log.remembers_after(self.log_senders[peer].confirmed_position())
     }
 
     /// Whom the member suspects.
@@ -230,42 +115,66 @@ impl Member {
 
     /// The round of instance `name`, if it is open.
     pub fn round(&self, name: &Name) -> Option<u64> {
-        self.instances.find(name).map(|key| self.instances[key].round)
+        self.instances.find(name).map(|key| self.instances[key].round())
     }
 
     /// Describes the member. It takes time in proportion to the open instances.
     pub fn status(&self) -> Status {
-        let instances = || self.instances.iter().map(|(_, instance)| instance);
-        let present = self.detector.present();
-        let peer_status = |id: MemberId| {
-            let link = &self.links[id.index()];
-            PeerStatus {
-                id,
-                standing: link.standing.filter(|_| present.contains(id)),
-                refusal: link.refusal,
-                suspects: link.suspects,
-                open_instances: link.open_instances,
-                window_ticks: self.detector.window_ticks(id),
-                lag: self.durable.log_head - link.stream.confirmed.unwrap_or(0),
-                buffered_messages: instances()
-                    .map(|instance| instance.channel(id).buffered_count())
-                    .sum(),
-                traffic: link.traffic,
-            }
-        };
-        let opened_at_us = instances().map(|instance| instance.opened_at_us).min();
+        let opened_at_us = self.instances.iter().map(|(_, instance)| instance.opened_at_us()).min();
         Status {
-            standing: self.standing(),
+            standing: self.voting_state(),
             has_majority: self.has_majority(),
             suspects: self.detector.suspects(),
             open_instances: self.instances.len(),
             open_bytes: self.instances.size_bytes(),
-            oldest_open_us: opened_at_us
-                .map_or(0, |opened_at_us| self.time_us.saturating_sub(opened_at_us)),
-            waiters: self.waiters.len() + self.retiring.len(),
-            retired_prefixes: self.retired.prefixes().len(),
-            log_head: self.durable.log_head,
-            peers: self.config.peers().map(peer_status).collect(),
+            oldest_open_us: opened_at_us.map_or(0, |at_us| self.time_us.saturating_sub(at_us)),
+            waiters: self.waiter_count(),
+            retired_prefixes: self.log.retired().prefixes().len(),
+            log_head: self.log.durable_position(),
+            peers: self.membership.peers().map(|peer| self.peer_status(peer)).collect(),
+        }
+    }
+
+    fn peer_status(&self, peer: MemberId) -> PeerStatus {
+        let report = self.reports.of(peer);
+        let buffered = self.instances.iter().map(|(_, it)| it.channel(peer).buffered_count());
+        PeerStatus {
+            id: peer,
+            standing: report.voting_state.filter(|_| self.detector.is_present(peer)),
+            refusal: self.admission.refusal(peer),
+            suspects: report.suspects,
+            open_instances: report.open_instances,
+            window_ticks: self.detector.window_ticks(peer),
+            lag: self.log.durable_position() - self.log_senders[peer].confirmed_position(),
+            buffered_messages: buffered.sum(),
+            traffic: self.transmitter.traffic(peer),
+        }
+    }
+
+    /// What the member holds more of than its configuration allows, if anything. The simulator
+    /// checks rule 7 with it.
+    pub(crate) fn overfull_queue(&self) -> Option<&'static str> {
+        let (open, waiters) = (self.limits.max_open(), self.config.capacity.waiters);
+        // Queues shed what is closed or cancelled only once it is more than half of them.
+        let fits = |length: usize, live: usize| length <= live.saturating_mul(2).saturating_add(65);
+        let queued = self.scheduler.longest_queue().max(self.suspicions.longest_queue());
+        if self.instances.len() > open || self.scheduler.retry_count() > self.instances.len() {
+            Some("open instances")
+        } else if self.waiter_count() > waiters {
+            Some("waiters")
+        } else if self.reads.len() > self.clients.waiter_count() {
+            Some("reads")
+        } else if self.log.is_overfull() {
+            Some("log entries")
+        } else if !fits(queued.max(self.writer.longest_queue()), open) {
+            Some("queued instances")
+        } else if !fits(self.transmitter.longest_queue(), open)
+            || !fits(self.reads.longest_queue(), waiters)
+            || self.log_senders.values().any(LogSender::is_overfull)
+        {
+            Some("things to send")
+        } else {
+            None
         }
     }
 }

@@ -9,15 +9,15 @@ use super::{
     violation::{Checked, ensure, violation},
 };
 use crate::{
-    Archive, Batch, Config, ExtendedFrame, Extension, Fact, Frame, Hello, Identity, InstanceRecord,
-    Ledger, LogEntry, Member, MemberId, MemberSet, MemoryStore, Name, Recovered, Reply, Request,
-    RequestId, Standing, Synced, Write,
+    Batch, Config, EntryPayload, ExtendedFrame, Extension, Frame, HardState, Hello, Identity,
+    InstanceRecord, LogEntry, Member, MemberId, MemberSet, MemoryStore, Name, PerMember, Recovered,
+    Reply, Request, RequestId, StoredLog, Synced, VotingState, Write,
     algorithm::{StepInput, StepResult},
     codec,
 };
 
 /// Where a run tells what it does.
-pub(super) type Journal<'a> = Option<Box<dyn FnMut(u64, fmt::Arguments<'_>) + 'a>>;
+pub(super) type Tracer<'a> = Option<Box<dyn FnMut(u64, fmt::Arguments<'_>) + 'a>>;
 
 /// One machine.
 pub(super) struct Node {
@@ -29,7 +29,7 @@ pub(super) struct Node {
 }
 
 pub(super) struct Cluster<'a> {
-    pub nodes: Vec<Node>,
+    pub nodes: PerMember<Node>,
     pub auditor: Auditor,
     pub random: fastrand::Rng,
     /// What each member's configuration is made from.
@@ -40,19 +40,20 @@ pub(super) struct Cluster<'a> {
     pub is_audited: bool,
     /// The members whose links are those of the first release, without extensions.
     pub released: MemberSet,
-    /// The time, for the journal.
+    /// The time, for the tracer.
     pub now: u64,
     pub max_round: u64,
     pub write_count: u64,
-    journal: Journal<'a>,
+    tracer: Tracer<'a>,
     request_count: u64,
 }
 
 impl<'a> Cluster<'a> {
     /// Members that are down, with empty directories.
-    pub fn new(config: Config, random: fastrand::Rng, journal: Journal<'a>) -> Self {
-        let mut cluster = Self {
-            nodes: Vec::new(),
+    pub fn new(config: Config, mut random: fastrand::Rng, tracer: Tracer<'a>) -> Self {
+        let node = |_| Node { member: None, disk: empty_disk(&config, &mut random), stale: false };
+        Self {
+            nodes: config.membership().per_member(node),
             auditor: Auditor::new(&config),
             random,
             config,
@@ -62,31 +63,26 @@ impl<'a> Cluster<'a> {
             now: 0,
             max_round: 0,
             write_count: 0,
-            journal,
+            tracer,
             request_count: 0,
-        };
-        for _ in cluster.ids() {
-            let disk = cluster.empty_disk();
-            cluster.nodes.push(Node { member: None, disk, stale: false });
         }
-        cluster
     }
 
     pub fn empty_disk(&mut self) -> MemoryStore {
-        MemoryStore::new(Identity(self.random.u128(..).to_be_bytes()), self.config.member_count)
+        empty_disk(&self.config, &mut self.random)
     }
 
     /// Gives the empty directories what the first start's handshake would leave in them.
     pub fn skip_handshake(&mut self) {
         let identities: Vec<_> =
-            self.nodes.iter().map(|node| node.disk.ledger().identity).collect();
-        for node in &mut self.nodes {
-            let mut ledger = Ledger { joined: true, ..node.disk.ledger().clone() };
-            for (record, identity) in ledger.peers.iter_mut().zip(&identities) {
+            self.nodes.values().map(|node| node.disk.hard_state().identity).collect();
+        for node in self.nodes.values_mut() {
+            let mut state = HardState { joined: true, ..node.disk.hard_state().clone() };
+            for (record, identity) in state.peers.iter_mut().zip(&identities) {
                 record.identity = Some(*identity);
             }
             node.disk.apply(&Batch {
-                ledger,
+                ledger: state,
                 open: Vec::new(),
                 closed: Vec::new(),
                 log: Vec::new(),
@@ -99,20 +95,20 @@ impl<'a> Cluster<'a> {
     }
 
     pub fn member(&self, id: MemberId) -> Option<&Member> {
-        self.nodes[id.index()].member.as_ref()
+        self.nodes[id].member.as_ref()
     }
 
     pub fn member_mut(&mut self, id: MemberId) -> Option<&mut Member> {
-        self.nodes[id.index()].member.as_mut()
+        self.nodes[id].member.as_mut()
     }
 
     pub fn disk(&self, id: MemberId) -> &MemoryStore {
-        &self.nodes[id.index()].disk
+        &self.nodes[id].disk
     }
 
     pub fn note(&mut self, text: fmt::Arguments<'_>) {
-        if let Some(journal) = &mut self.journal {
-            journal(self.now, text);
+        if let Some(tracer) = &mut self.tracer {
+            tracer(self.now, text);
         }
     }
 
@@ -127,7 +123,7 @@ impl<'a> Cluster<'a> {
     ) -> Checked {
         self.note(format_args!("member {id} starts"));
         let config = Config { id, seed: self.random.u64(1..), ..self.config.clone() };
-        let node = &mut self.nodes[id.index()];
+        let node = &mut self.nodes[id];
         let member = load(config, node.disk.recover())
             .map_err(|error| violation!(Encoding, "member {id} refuses its own disk: {error}"))?;
         node.member = Some(member);
@@ -142,14 +138,15 @@ impl<'a> Cluster<'a> {
     pub fn connect(&mut self, from: MemberId, to: MemberId) {
         let Some(peer) = self.member(to) else { return };
         let incarnation = self.is_extended(from, to).then(|| peer.incarnation());
-        let hello = Hello::new(peer.identity(), peer.standing() != Standing::Joining, incarnation);
+        let hello =
+            Hello::new(peer.identity(), peer.voting_state() != VotingState::Joining, incarnation);
         if let Some(member) = self.member_mut(from) {
             member.handle_hello(to, hello);
         }
     }
 
     pub fn crash(&mut self, id: MemberId) {
-        if self.nodes[id.index()].member.take().is_some() {
+        if self.nodes[id].member.take().is_some() {
             self.note(format_args!("member {id} crashes"));
             self.auditor.crashed(id);
         }
@@ -159,12 +156,12 @@ impl<'a> Cluster<'a> {
     pub fn replace_disk(&mut self, id: MemberId, disk: MemoryStore, stale: bool) {
         let what = if stale { "an old copy of its" } else { "an empty" };
         self.note(format_args!("member {id} gets {what} directory"));
-        self.nodes[id.index()] = Node { member: None, disk, stale };
+        self.nodes[id] = Node { member: None, disk, stale };
         self.auditor.lost_disk(id);
     }
 
     pub fn request(&mut self, id: MemberId, request: Request) -> Option<RequestId> {
-        let Node { member: Some(member), disk, .. } = &mut self.nodes[id.index()] else {
+        let Node { member: Some(member), disk, .. } = &mut self.nodes[id] else {
             return None;
         };
         self.request_count += 1;
@@ -184,10 +181,10 @@ impl<'a> Cluster<'a> {
     }
 
     pub fn poll_steps(&mut self, id: MemberId) -> Checked<Option<Vec<StepInput>>> {
-        let node = &mut self.nodes[id.index()];
+        let node = &mut self.nodes[id];
         let inputs = node.member.as_mut().and_then(Member::poll_steps);
         ensure!(
-            inputs.is_none() || !self.is_audited || (node.disk.ledger().joined && !node.stale),
+            inputs.is_none() || !self.is_audited || (node.disk.hard_state().joined && !node.stale),
             LostDisks,
             "member {id} takes a step though it may have forgotten others"
         );
@@ -235,15 +232,16 @@ impl<'a> Cluster<'a> {
     pub fn store(&mut self, id: MemberId, write: Write) -> Checked<Synced> {
         write.commit(|batch| {
             self.note(format_args!("member {id} syncs {}", Summary(batch)));
-            let node = &mut self.nodes[id.index()];
-            let joins = batch.ledger.joined && !node.disk.ledger().joined;
-            let before = node.disk.ledger().clone();
+            let node = &mut self.nodes[id];
+            let joins = batch.ledger.joined && !node.disk.hard_state().joined;
+            let before = node.disk.hard_state().clone();
             node.disk.apply(batch);
             if node.stale || !self.is_audited {
                 self.auditor.stored_on_stale(batch);
                 return Ok(());
             }
             self.auditor.stored(id, batch)?;
+            self.auditor.check_shown(id, &node.disk)?;
             if joins {
                 self.auditor.joined(id, &node.disk)?;
             }
@@ -252,21 +250,23 @@ impl<'a> Cluster<'a> {
     }
 
     /// A cursor that has moved since `before` skips nothing that is still in the peer's log.
-    fn check_cursors(&self, id: MemberId, before: &Ledger) -> Checked {
+    fn check_cursors(&self, id: MemberId, before: &HardState) -> Checked {
         let disk = self.disk(id);
-        for (peer, Node { disk: theirs, stale, .. }) in self.ids().zip(&self.nodes) {
-            let (old, new) = (&before.peers[peer.index()], &disk.ledger().peers[peer.index()]);
-            if *stale || new.identity != Some(theirs.ledger().identity) || new.copied <= old.copied
+        for (peer, Node { disk: theirs, stale, .. }) in self.nodes.iter() {
+            let (old, new) = (before.peer(peer), disk.hard_state().peer(peer));
+            if *stale
+                || new.identity != Some(theirs.hard_state().identity)
+                || new.copied <= old.copied
             {
                 continue;
             }
             let page = theirs.log(old.copied, new.copied, usize::MAX).expect("memory never fails");
-            for LogEntry { position, fact, .. } in page.entries {
-                let (what, name, is_decided) = match &fact {
-                    Fact::Decision { name, .. } => {
+            for LogEntry { position, fact: payload, .. } in page.entries {
+                let (what, name, is_decided) = match &payload {
+                    EntryPayload::Decision { name, .. } => {
                         ("decision", name, disk.decisions().contains_key(name))
                     }
-                    Fact::Retirement(prefix) => ("retirement", prefix, false),
+                    EntryPayload::Retirement(prefix) => ("retirement", prefix, false),
                 };
                 ensure!(
                     is_decided || disk.retired().covering(name).is_some(),
@@ -280,7 +280,7 @@ impl<'a> Cluster<'a> {
 
     pub fn poll_frame(&mut self, from: MemberId, to: MemberId) -> Checked<Option<ExtendedFrame>> {
         let is_extended = self.is_extended(from, to);
-        let Node { member: Some(member), disk, stale } = &mut self.nodes[from.index()] else {
+        let Node { member: Some(member), disk, stale } = &mut self.nodes[from] else {
             return Ok(None);
         };
         let Some(ExtendedFrame { frame, extension }) = member.poll_extended_frame(to, disk) else {
@@ -303,10 +303,10 @@ impl<'a> Cluster<'a> {
     }
 
     pub fn deliver(&mut self, from: MemberId, to: MemberId, extended: ExtendedFrame) {
-        if self.journal.is_some() && self.member(to).is_some() && !extended.frame.is_heartbeat() {
+        if self.tracer.is_some() && self.member(to).is_some() && !extended.frame.is_heartbeat() {
             self.note(format_args!("member {to} hears member {from}: {}", Summary(&extended)));
         }
-        if let Node { member: Some(member), disk, .. } = &mut self.nodes[to.index()] {
+        if let Node { member: Some(member), disk, .. } = &mut self.nodes[to] {
             let was_halted = member.halted().is_some();
             member.handle_extended_frame(from, extended, disk);
             if let Some(halt) = member.halted().filter(|_| !was_halted).cloned() {
@@ -321,7 +321,8 @@ impl<'a> Cluster<'a> {
         while let Some(reply) = self.member_mut(id).and_then(Member::poll_reply) {
             self.note(format_args!("request {} ends: {}", reply.id.call, Summary(&reply.result)));
             if self.is_audited {
-                self.auditor.replied(id, &reply, &self.nodes[id.index()].disk)?;
+                let shown_position = self.member(id).map_or(0, Member::shown_position);
+                self.auditor.replied(id, &reply, shown_position, &self.nodes[id].disk)?;
             }
             replies.push(reply);
         }
@@ -335,7 +336,7 @@ impl<'a> Cluster<'a> {
     }
 
     fn check_health(&self, id: MemberId) -> Checked {
-        let Node { member: Some(member), stale, .. } = &self.nodes[id.index()] else {
+        let Node { member: Some(member), stale, .. } = &self.nodes[id] else {
             return Ok(());
         };
         if let Some(queue) = member.overfull_queue() {
@@ -351,10 +352,14 @@ impl<'a> Cluster<'a> {
     }
 }
 
-fn survives_encoding(Batch { ledger, open, log, .. }: &Batch) -> bool {
+fn empty_disk(config: &Config, random: &mut fastrand::Rng) -> MemoryStore {
+    MemoryStore::new(Identity(random.u128(..).to_be_bytes()), config.member_count)
+}
+
+fn survives_encoding(Batch { ledger: state, open, log, .. }: &Batch) -> bool {
     let record_survives =
         |record| InstanceRecord::decode(&codec::encode(record)).as_ref() == Ok(record);
-    Ledger::decode(&codec::encode(ledger)).as_ref() == Ok(ledger)
+    HardState::decode(&codec::encode(state)).as_ref() == Ok(state)
         && LogEntry::decode_all(&codec::encode(log)).as_ref() == Ok(log)
         && open.iter().all(|(_, record)| record_survives(record))
 }

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use super::{
     Measure,
     cluster::Cluster,
+    failure_pattern::{FailurePattern, Label},
     violation::{Checked, ensure},
-    weather::{Label, Weather},
 };
 use crate::{
     MemberId, MemberSet, Name, Pacing, ProcessId, Request, Rotation,
@@ -130,32 +130,32 @@ impl<'a> Lockstep<'a> {
     /// Runs until it needs the algorithm. `None` means that all have decided, or `max_steps` passed.
     pub fn advance(
         &mut self,
-        weather: &mut Weather,
+        pattern: &mut FailurePattern,
         max_steps: u64,
     ) -> Checked<Option<Vec<StepInput>>> {
         loop {
             if let Some(inputs) = self.unfold()? {
                 return Ok(Some(inputs));
             }
-            let (step, undecided) = (self.cluster.now, self.undecided(weather));
-            match weather.calm_at() {
+            let (step, undecided) = (self.cluster.now, self.undecided(pattern));
+            match pattern.stable_at() {
                 _ if undecided.is_empty() => return Ok(None),
                 None if step >= max_steps => return Ok(None),
                 None => {}
-                Some(calm_at) => ensure!(
-                    step < calm_at + MAX_CALM_STEPS,
+                Some(stable_at) => ensure!(
+                    step < stable_at + MAX_CALM_STEPS,
                     Termination,
                     "members {undecided:?} have not decided after {MAX_CALM_STEPS} steps without a fault"
                 ),
             }
-            let label = weather.label(step + 1, &mut self.cluster.random);
+            let label = pattern.label(step + 1, &mut self.cluster.random);
             self.begin(label)?;
         }
     }
 
-    fn undecided(&self, weather: &Weather) -> MemberSet {
+    fn undecided(&self, pattern: &FailurePattern) -> MemberSet {
         let decided = self.decided();
-        weather.correct().iter().filter(|id| !decided.contains(*id)).collect()
+        pattern.correct().iter().filter(|id| !decided.contains(*id)).collect()
     }
 
     fn answer(&mut self, algorithm: &dyn Algorithm, inputs: &[StepInput]) -> Checked {
@@ -166,13 +166,13 @@ impl<'a> Lockstep<'a> {
     pub fn run(
         &mut self,
         algorithm: &dyn Algorithm,
-        mut weather: Weather,
+        mut pattern: FailurePattern,
         max_steps: u64,
     ) -> Checked<Measure> {
-        while let Some(inputs) = self.advance(&mut weather, max_steps)? {
+        while let Some(inputs) = self.advance(&mut pattern, max_steps)? {
             self.answer(algorithm, &inputs)?;
         }
-        let steps = self.undecided(&weather).is_empty().then_some(self.cluster.now);
+        let steps = self.undecided(&pattern).is_empty().then_some(self.cluster.now);
         Ok(Measure { steps, rounds: self.cluster.max_round })
     }
 

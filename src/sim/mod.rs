@@ -8,29 +8,29 @@ mod check;
 mod cluster;
 mod configuration;
 mod eager;
+mod failure_pattern;
 mod lockstep;
 mod scripted;
 mod summary;
 #[cfg(test)]
 mod tests;
 mod violation;
-mod weather;
 
 pub use self::{
     check::{
         Bounds, CheckError, CheckOptions, Counterexample, DEFAULT_CHECK_RUNS, Report, Subject,
         check,
     },
+    failure_pattern::Probabilities,
     scripted::ScriptedCluster,
     violation::{Property, Violation},
-    weather::Probabilities,
 };
 use self::{
-    cluster::{Cluster, Journal},
+    cluster::{Cluster, Tracer},
     eager::{Faults, World},
+    failure_pattern::FailurePattern,
     lockstep::Lockstep,
     violation::{Checked, violation},
-    weather::Weather,
 };
 use crate::{
     Config, MemberId,
@@ -84,14 +84,14 @@ impl Simulation<'_> {
         self.run_in(self.cluster(seed, None))
     }
 
-    /// Like [`run`](Self::run), and tells `journal` what happens and when: in steps where those are
+    /// Like [`run`](Self::run), and tells `tracer` what happens and when: in steps where those are
     /// aligned, otherwise in hundredths of a tick.
     pub fn trace(
         &self,
         seed: u64,
-        journal: impl FnMut(u64, std::fmt::Arguments<'_>),
+        tracer: impl FnMut(u64, std::fmt::Arguments<'_>),
     ) -> Result<Measure, Violation> {
-        self.run_in(self.cluster(seed, Some(Box::new(journal))))
+        self.run_in(self.cluster(seed, Some(Box::new(tracer))))
     }
 
     /// Runs the eager model with faults that never end. Some quorum is left healthy and fully
@@ -105,30 +105,30 @@ impl Simulation<'_> {
     pub fn trace_with_lasting_faults(
         &self,
         seed: u64,
-        journal: impl FnMut(u64, std::fmt::Arguments<'_>),
+        tracer: impl FnMut(u64, std::fmt::Arguments<'_>),
     ) -> Result<Measure, Violation> {
-        World::new(self.cluster(seed, Some(Box::new(journal))), self.algorithm, Faults::Lasting)
+        World::new(self.cluster(seed, Some(Box::new(tracer))), self.algorithm, Faults::Lasting)
             .run()
     }
 
-    fn cluster<'a>(&self, seed: u64, journal: Journal<'a>) -> Cluster<'a> {
+    fn cluster<'a>(&self, seed: u64, tracer: Tracer<'a>) -> Cluster<'a> {
         let max_faulty = self.algorithm.describe(self.member_count).max_faulty;
         let config = Config::new(MemberId(1), self.member_count, max_faulty, seed);
-        Cluster::new(config, random(seed), journal)
+        Cluster::new(config, random(seed), tracer)
     }
 
     fn run_in<'a>(&'a self, mut cluster: Cluster<'a>) -> Checked<Measure> {
         let (count, random) = (self.member_count, &mut cluster.random);
-        let weather = match self.model {
+        let pattern = match self.model {
             Model::CrashStop => {
                 return World::new(cluster, self.algorithm, Faults::CrashStop).run();
             }
             Model::Eager => return World::new(cluster, self.algorithm, Faults::Passing).run(),
-            Model::Lockstep => Weather::lossy(count, random),
-            Model::Probabilistic(chances) => Weather::probabilistic(chances, count, random),
+            Model::Lockstep => FailurePattern::lossy(count, random),
+            Model::Probabilistic(chances) => FailurePattern::probabilistic(chances, count, random),
         };
         let restarts = random.bool();
-        Lockstep::new(cluster, restarts).run(self.algorithm, weather, self.max_steps)
+        Lockstep::new(cluster, restarts).run(self.algorithm, pattern, self.max_steps)
     }
 }
 

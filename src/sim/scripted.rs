@@ -90,7 +90,7 @@ impl ScriptedCluster {
 
     /// A member's directory, to sweep or to damage.
     pub fn store_mut(&mut self, id: u32) -> &mut MemoryStore {
-        &mut self.cluster.nodes[MemberId(id).index()].disk
+        &mut self.cluster.nodes[MemberId(id)].disk
     }
 
     /// Makes new connections between a member and all that are up.

@@ -4,8 +4,8 @@ use std::fmt::{self, Formatter};
 
 use super::violation::Shown;
 use crate::{
-    Batch, ExtendedFrame, Fact, Outcome, Rejection, Request,
-    frame::{Input, Parcel},
+    Batch, EntryPayload, ExtendedFrame, Outcome, Rejection, Request,
+    frame::{Input, InstanceMessages},
 };
 
 /// Shows what it wraps on one line.
@@ -15,26 +15,30 @@ impl fmt::Display for Summary<'_, ExtendedFrame> {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
         let ExtendedFrame { frame, extension } = self.0;
         let (body, mut parts) = (&frame.body, Vec::new());
-        if let Some(span) = &body.span {
-            let facts = span.facts.iter().map(|fact| Summary(fact).to_string());
-            let facts = facts.collect::<Vec<_>>().join(", ");
-            parts.push(format!("log {} to {} [{facts}]", span.after + 1, span.through));
+        if let Some(range) = &body.span {
+            let entries = range.facts.iter().map(|entry| Summary(entry).to_string());
+            let entries = entries.collect::<Vec<_>>().join(", ");
+            parts.push(format!("log {} to {} [{entries}]", range.after + 1, range.through));
         }
-        parts.extend(body.answers.iter().map(|fact| format!("answer {}", Summary(fact))));
-        for (place, parcel) in (0..).zip(&body.parcels) {
+        parts.extend(body.answers.iter().map(|entry| format!("answer {}", Summary(entry))));
+        for (place, messages) in (0..).zip(&body.parcels) {
             let is_failing = extension.as_ref().is_some_and(|it| it.failing.contains(&place));
-            parts.push(format!("{}{}", Summary(parcel), if is_failing { " failing" } else { "" }));
+            parts.push(format!(
+                "{}{}",
+                Summary(messages),
+                if is_failing { " failing" } else { "" }
+            ));
         }
-        parts.extend(body.questions.iter().map(|asked| format!("has {:?} started?", asked.name)));
+        parts.extend(body.questions.iter().map(|probe| format!("has {:?} started?", probe.name)));
         let started = |is_started| if is_started { "it has started" } else { "it has not started" };
-        parts.extend(body.findings.iter().map(|finding| started(finding.started).to_owned()));
+        parts.extend(body.findings.iter().map(|reply| started(reply.started).to_owned()));
         formatter.write_str(&parts.join("; "))
     }
 }
 
-impl fmt::Display for Summary<'_, Parcel> {
+impl fmt::Display for Summary<'_, InstanceMessages> {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
-        let Parcel { name, input, awaited, messages, acknowledgements } = self.0;
+        let InstanceMessages { name, input, awaited, messages, acknowledgements } = self.0;
         write!(formatter, "{name:?}")?;
         if !messages.is_empty() {
             let numbers: Vec<_> = messages.iter().map(|message| message.number).collect();
@@ -51,20 +55,22 @@ impl fmt::Display for Summary<'_, Parcel> {
     }
 }
 
-impl fmt::Display for Summary<'_, Fact> {
+impl fmt::Display for Summary<'_, EntryPayload> {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
         match self.0 {
-            Fact::Decision { name, value } => write!(formatter, "{name:?} is {}", Shown(value)),
-            Fact::Retirement(prefix) => write!(formatter, "{prefix:?} is retired"),
+            EntryPayload::Decision { name, value } => {
+                write!(formatter, "{name:?} is {}", Shown(value))
+            }
+            EntryPayload::Retirement(prefix) => write!(formatter, "{prefix:?} is retired"),
         }
     }
 }
 
 impl fmt::Display for Summary<'_, Batch> {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
-        let Batch { ledger, open, closed, log } = self.0;
-        write!(formatter, "write {}", ledger.lineage.latest().step)?;
-        if !ledger.joined {
+        let Batch { ledger: state, open, closed, log } = self.0;
+        write!(formatter, "write {}", state.lineage.latest().step)?;
+        if !state.joined {
             formatter.write_str(" (joining)")?;
         }
         open.iter().try_for_each(|(name, _)| write!(formatter, "; stores {name:?}"))?;

@@ -5,14 +5,15 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::{
-    Archive, ArchiveError, Batch, Fact, InstanceRecord, Ledger, LogEntry, LogPage, Recovered,
+    Batch, EntryPayload, HardState, InstanceRecord, LogEntry, LogPage, LogReadError, Recovered,
+    StoredLog,
 };
 use crate::{Identity, Name, Retired};
 
 /// A member's data directory. A clone is a copy of the directory.
 #[derive(Debug, Clone)]
 pub struct MemoryStore {
-    ledger: Ledger,
+    hard_state: HardState,
     open: BTreeMap<Name, InstanceRecord>,
     decisions: BTreeMap<Name, Bytes>,
     log: BTreeMap<u64, LogEntry>,
@@ -23,7 +24,7 @@ impl MemoryStore {
     /// An empty directory.
     pub fn new(identity: Identity, member_count: u32) -> Self {
         Self {
-            ledger: Ledger::new(identity, member_count),
+            hard_state: HardState::new(identity, member_count),
             open: BTreeMap::new(),
             decisions: BTreeMap::new(),
             log: BTreeMap::new(),
@@ -33,17 +34,17 @@ impl MemoryStore {
 
     /// Applies a batch.
     pub fn apply(&mut self, batch: &Batch) {
-        self.ledger.clone_from(&batch.ledger);
+        self.hard_state.clone_from(&batch.ledger);
         self.open.extend(batch.open.iter().cloned());
         for name in &batch.closed {
             self.open.remove(name);
         }
         for entry in &batch.log {
             match &entry.fact {
-                Fact::Decision { name, value } => {
+                EntryPayload::Decision { name, value } => {
                     drop(self.decisions.insert(name.clone(), value.clone()))
                 }
-                Fact::Retirement(prefix) => {
+                EntryPayload::Retirement(prefix) => {
                     drop(self.retired.insert(prefix.clone(), entry.position))
                 }
             }
@@ -51,28 +52,28 @@ impl MemoryStore {
         }
     }
 
-    /// Drops retired decisions. See [`Archive`] for when that is allowed.
+    /// Drops retired decisions. See [`StoredLog`] for when that is allowed.
     pub fn sweep(&mut self) {
         let is_kept = |name: &Name| self.retired.covering(name).is_none();
         self.decisions.retain(|name, _| is_kept(name));
         self.log.retain(|_, entry| match &entry.fact {
-            Fact::Decision { name, .. } => is_kept(name),
-            Fact::Retirement(_) => true,
+            EntryPayload::Decision { name, .. } => is_kept(name),
+            EntryPayload::Retirement(_) => true,
         });
     }
 
     /// What a member would load.
     pub fn recover(&self) -> Recovered {
         Recovered {
-            ledger: self.ledger.clone(),
+            ledger: self.hard_state.clone(),
             instances: self.open.clone().into_iter().collect(),
             retired: self.retired.prefixes().cloned().collect(),
         }
     }
 
-    /// The stored ledger.
-    pub fn ledger(&self) -> &Ledger {
-        &self.ledger
+    /// The stored hard state.
+    pub fn hard_state(&self) -> &HardState {
+        &self.hard_state
     }
 
     /// The open instances.
@@ -91,12 +92,12 @@ impl MemoryStore {
     }
 }
 
-impl Archive for MemoryStore {
-    fn decision(&self, name: &Name) -> Result<Option<Bytes>, ArchiveError> {
+impl StoredLog for MemoryStore {
+    fn decision(&self, name: &Name) -> Result<Option<Bytes>, LogReadError> {
         Ok(self.decisions.get(name).cloned())
     }
 
-    fn log(&self, after: u64, upto: u64, max_bytes: usize) -> Result<LogPage, ArchiveError> {
+    fn log(&self, after: u64, upto: u64, max_bytes: usize) -> Result<LogPage, LogReadError> {
         let entries = self.log.range(after.saturating_add(1)..).map(|(_, entry)| entry.clone());
         Ok(LogPage::collect(entries, upto, max_bytes))
     }

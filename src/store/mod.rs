@@ -1,13 +1,15 @@
 //! What a member keeps on disk, and how it asks for reads and writes.
 
+mod entry;
 mod memory;
 mod record;
 mod write;
 
+pub use entry::{EntryPayload, LogEntry};
 pub use memory::MemoryStore;
-pub use record::{ChannelRecord, Fact, InstanceRecord, Ledger, LogEntry, PeerRecord};
-pub(crate) use write::Held;
+pub use record::{ChannelRecord, HardState, InstanceRecord, PeerRecord};
 pub use write::{Batch, Synced, Write};
+pub(crate) use write::{Held, Urgency};
 
 use std::borrow::Borrow;
 
@@ -20,20 +22,20 @@ use crate::Name;
 /// Reads must see every [`Write`] that has been reported [`Synced`]. A store may drop retired
 /// decisions, but only after the member has been told that the retirement is synced: until then
 /// the member would not know that what it reads for a newcomer has holes.
-pub trait Archive {
+pub trait StoredLog {
     /// The decision of instance `name`.
-    fn decision(&self, name: &Name) -> Result<Option<Bytes>, ArchiveError>;
+    fn decision(&self, name: &Name) -> Result<Option<Bytes>, LogReadError>;
 
     /// The log entries in `after + 1 ..= upto`, in order, until they pass `max_bytes`.
-    fn log(&self, after: u64, upto: u64, max_bytes: usize) -> Result<LogPage, ArchiveError>;
+    fn log(&self, after: u64, upto: u64, max_bytes: usize) -> Result<LogPage, LogReadError>;
 }
 
 /// A read that failed. The member halts.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct ArchiveError(pub String);
+pub struct LogReadError(pub String);
 
-/// A stretch of the log. Retired decisions leave gaps in the positions.
+/// A range of the log. Retired decisions leave gaps in the positions.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct LogPage {
     /// The entries, in order.
@@ -77,8 +79,8 @@ impl LogPage {
 /// All that a member loads when it starts.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Recovered {
-    /// From the last write, or [`Ledger::new`] once that is on disk.
-    pub ledger: Ledger,
+    /// From the last write, or [`HardState::new`] once that is on disk.
+    pub ledger: HardState,
     /// The open instances.
     pub instances: Vec<(Name, InstanceRecord)>,
     /// The retired prefixes.

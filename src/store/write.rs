@@ -1,20 +1,29 @@
 //! Sync before effect, as types: what a step reveals stays [`Held`] until its [`Write`] is
 //! [`Synced`].
 
-use super::{InstanceRecord, Ledger, LogEntry};
-use crate::{Mark, Name};
+use super::{HardState, InstanceRecord, LogEntry};
+use crate::{Name, WriteId};
 
 /// Changes that must reach the disk together or not at all.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Batch {
-    /// Replaces the stored ledger.
-    pub ledger: Ledger,
+    /// Replaces the stored hard state.
+    pub ledger: HardState,
     /// Open instances to store or replace.
     pub open: Vec<(Name, InstanceRecord)>,
     /// Open instances to delete.
     pub closed: Vec<Name>,
     /// Entries to append, at consecutive positions.
     pub log: Vec<LogEntry>,
+}
+
+/// When the hard state and the log next need a write.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[must_use = "the writer has to be told"]
+pub(crate) enum Urgency {
+    Never,
+    NextTick,
+    Now,
 }
 
 /// A batch that the member waits for. It asks for no other until this one is [`Synced`].
@@ -51,7 +60,7 @@ impl Synced {
 /// Effects that nothing can read until their write is synced.
 #[derive(Debug)]
 pub(crate) struct Held<T> {
-    until: Mark,
+    until: WriteId,
     effects: T,
 }
 

@@ -3,46 +3,24 @@
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::channel::Channel;
+use super::channel::{Acknowledgement, Channel};
 use crate::{
-    MemberId, MemberSet, Name, Rotation,
-    algorithm::{Envelope, Origin, StepInput, StepOutput},
-    codec::{DecodeError, Packed, require},
+    MemberId, MemberSet, Membership, Name, PerMember, ProcessId, Rotation,
+    algorithm::{Envelope, MalformedOutput, Origin, StepInput, StepOutput, StepResult},
+    codec::{DecodeError, Packed},
     frame::Message,
     limits::{MAX_BUFFERED_BYTES, MAX_BUFFERED_MESSAGES},
     store::InstanceRecord,
 };
 
-/// An effect of a step that is not on disk yet, and so must not leave the member.
+/// What a step shows to a peer. It must not leave the member before that step is on disk.
 #[derive(Debug)]
-pub(crate) enum Staged {
+pub(crate) enum Effect {
     Send(MemberId, Message),
-    Acknowledge(MemberId, u64),
+    Acknowledge(MemberId, Acknowledgement),
 }
 
-/// Where an instance is on its way to its next step.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Schedule {
-    Idle,
-    /// In the queue for the next batch of steps.
-    Ready,
-    /// In the queue for the next tick.
-    Deferred,
-    /// In the batch that the algorithm is working on.
-    Stepping,
-    /// Its last step failed, and is tried again at this tick.
-    Parked(u64),
-}
-
-/// How much of an instance is on disk.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Storage {
-    /// Nothing. A crash leaves no trace, which is sound because no step has shown.
-    Absent,
-    /// Its first record is being written.
-    Arriving,
-    Stored,
-}
+pub(crate) type Effects = SmallVec<[Effect; 3]>;
 
 /// How the algorithm is to regard the other members in one instance.
 #[derive(Debug, Clone, Copy, Default)]
@@ -52,71 +30,52 @@ pub(crate) struct Suspicion {
     pub ignored: MemberSet,
 }
 
+/// A message that the algorithm has yet to receive.
+#[derive(Debug)]
+struct Inbound {
+    sender: MemberId,
+    /// A member's messages to itself are stored with its state, and have no number.
+    number: Option<u64>,
+    payload: Bytes,
+}
+
 #[derive(Debug)]
 pub(crate) struct Instance {
-    pub name: Name,
-    pub rotation: Rotation,
-    pub input: Bytes,
+    membership: Membership,
+    name: Name,
+    rotation: Rotation,
+    input: Bytes,
     state: Option<Bytes>,
-    pub round: u64,
-    runnable: bool,
+    round: u64,
+    is_runnable: bool,
     /// The suspects of the last step.
     suspects: MemberSet,
-    /// Messages that the algorithm has yet to receive. Those of peers are not acknowledged, so a
-    /// crash may lose them. The next one is last.
-    inbox: SmallVec<[(MemberId, Message); 1]>,
-    channels: Box<[Channel]>,
-    pub staged: SmallVec<[Staged; 3]>,
-    pub schedule: Schedule,
-    pub storage: Storage,
-    /// Whether it is in the queue for the next write.
-    pub dirty: bool,
-    /// Whether the write in flight holds its record.
-    pub writing: bool,
-    /// Steps in a row that no peer's message caused.
-    pub lone_steps: u32,
-    pub failures: u32,
+    /// Those of peers are not acknowledged, so a crash may lose them. The next one is last.
+    inbox: SmallVec<[Inbound; 1]>,
+    channels: PerMember<Channel>,
+    /// The effects of the steps that are in no write yet.
+    staged: Effects,
     /// The members, this one included, whose clients wait for the decision.
-    pub awaited_by: MemberSet,
-    /// The peer that is sent nothing for now.
-    pub spare: Option<MemberId>,
-    /// Whether it has been open for longer than a healthy cluster needs.
-    pub is_old: bool,
-    /// The peers that say that their steps in it fail.
-    pub failing: MemberSet,
-    /// Those of them that have said so since the last review.
-    pub failing_lately: MemberSet,
-    /// The order in which this run opened it.
-    pub ordinal: u64,
-    pub opened_at_us: u64,
+    awaited_by: MemberSet,
+    opened_at_us: u64,
 }
 
 impl Instance {
-    pub fn new(name: Name, input: Bytes, member_count: u32) -> Self {
+    pub fn new(name: Name, input: Bytes, membership: Membership, opened_at_us: u64) -> Self {
         Self {
-            rotation: Rotation::of(&name, member_count),
+            membership,
+            rotation: membership.rotation(&name),
             name,
             input,
             state: None,
             round: 1,
-            runnable: true,
+            is_runnable: true,
             suspects: MemberSet::EMPTY,
             inbox: SmallVec::new(),
-            channels: (0..member_count).map(|_| Channel::default()).collect(),
+            channels: membership.per_member(|_| Channel::default()),
             staged: SmallVec::new(),
-            schedule: Schedule::Idle,
-            storage: Storage::Absent,
-            dirty: false,
-            writing: false,
-            lone_steps: 0,
-            failures: 0,
             awaited_by: MemberSet::EMPTY,
-            spare: None,
-            is_old: false,
-            failing: MemberSet::EMPTY,
-            failing_lately: MemberSet::EMPTY,
-            ordinal: 0,
-            opened_at_us: 0,
+            opened_at_us,
         }
     }
 
@@ -124,62 +83,87 @@ impl Instance {
     pub fn restore(
         name: Name,
         record: InstanceRecord,
-        id: MemberId,
-        member_count: u32,
+        membership: Membership,
     ) -> Result<Self, DecodeError> {
         let InstanceRecord { input, state, round, own_messages, channels } = record;
-        require(
-            channels.len() == member_count as usize,
-            "an instance is of a cluster of another size",
-        )?;
-        let to_self = |packed: &Packed| (id, Message { number: 0, payload: packed.unpack(&input) });
+        let channels = membership
+            .load(channels.into_iter().map(|channel| Channel::restore(channel, &input)))
+            .ok_or(DecodeError::Invalid("an instance is of a cluster of another size"))?;
+        let own = |packed: &Packed| Inbound {
+            sender: membership.id(),
+            number: None,
+            payload: packed.unpack(&input),
+        };
         Ok(Self {
             state: state.map(|state| state.unpack(&input)),
             round,
-            inbox: own_messages.iter().rev().map(to_self).collect(),
-            channels: channels
-                .into_iter()
-                .map(|channel| Channel::restore(channel, &input))
-                .collect(),
-            storage: Storage::Stored,
-            is_old: true,
-            ..Self::new(name, input.clone(), member_count)
+            inbox: own_messages.iter().rev().map(own).collect(),
+            channels,
+            ..Self::new(name, input.clone(), membership, 0)
         })
     }
 
-    pub fn record(&self, id: MemberId) -> InstanceRecord {
+    /// What to store, and the effects that may go out once it is stored.
+    pub fn take_record(&mut self) -> (InstanceRecord, Effects) {
         let pack = |blob| Packed::new(blob, &self.input);
-        let mut channels: Vec<_> =
-            self.channels.iter().map(|channel| channel.record(&self.input)).collect();
-        for staged in &self.staged {
-            if let Staged::Send(peer, message) = staged {
-                channels[peer.index()].buffer.push((message.number, pack(&message.payload)));
-            }
-        }
-        let own_messages = self.inbox.iter().rev().filter(|(sender, _)| *sender == id);
-        InstanceRecord {
+        let channel_record = |(member, channel): (MemberId, &Channel)| {
+            let mut record = channel.record(&self.input);
+            record.buffer.extend(self.staged.iter().filter_map(|effect| match effect {
+                Effect::Send(to, sent) if *to == member => Some((sent.number, pack(&sent.payload))),
+                _ => None,
+            }));
+            record
+        };
+        let record = InstanceRecord {
             input: self.input.clone(),
             state: self.state.as_ref().map(pack),
             round: self.round,
-            own_messages: own_messages.map(|(_, message)| pack(&message.payload)).collect(),
-            channels,
-        }
+            own_messages: self
+                .inbox_from(self.membership.id())
+                .rev()
+                .map(|own| pack(&own.payload))
+                .collect(),
+            channels: self.channels.iter().map(channel_record).collect(),
+        };
+        (record, std::mem::take(&mut self.staged))
+    }
+
+    pub fn name(&self) -> &Name {
+        &self.name
+    }
+
+    pub fn input(&self) -> &Bytes {
+        &self.input
+    }
+
+    pub fn round(&self) -> u64 {
+        self.round
+    }
+
+    pub fn opened_at_us(&self) -> u64 {
+        self.opened_at_us
+    }
+
+    /// The member that plays `process` in this instance.
+    pub fn player_of(&self, process: ProcessId) -> MemberId {
+        self.rotation.member(process)
+    }
+
+    pub fn awaited_by(&self) -> MemberSet {
+        self.awaited_by
+    }
+
+    /// Notes that a client of `member` waits for the decision.
+    pub fn add_waiter(&mut self, member: MemberId) {
+        self.awaited_by.insert(member);
     }
 
     pub fn channel(&self, peer: MemberId) -> &Channel {
-        &self.channels[peer.index()]
+        &self.channels[peer]
     }
 
     pub fn channel_mut(&mut self, peer: MemberId) -> &mut Channel {
-        &mut self.channels[peer.index()]
-    }
-
-    /// Sends `peer` again what it has left unacknowledged since before the tick `before`, and the
-    /// word that steps fail here.
-    pub fn resend(&mut self, peer: MemberId, before: u64) {
-        let channel = &mut self.channels[peer.index()];
-        channel.resend(before);
-        channel.announce |= self.failures > 0;
+        &mut self.channels[peer]
     }
 
     /// What counts against the limit on open instances' bytes.
@@ -187,54 +171,89 @@ impl Instance {
         self.name.len() + self.input.len()
     }
 
-    /// Queues a new message of `sender` for the algorithm, unless it is queued or there is no room.
-    pub fn deliver(&mut self, sender: MemberId, message: Message) {
+    fn inbox_from(&self, sender: MemberId) -> impl DoubleEndedIterator<Item = &Inbound> + Clone {
+        self.inbox.iter().filter(move |inbound| inbound.sender == sender)
+    }
+
+    /// Queues a message of `sender` for the algorithm, unless it is queued or there is no room. If
+    /// the algorithm has received it before, returns the acknowledgement to repeat.
+    pub fn deliver(&mut self, sender: MemberId, message: Message) -> Option<Acknowledgement> {
+        let Message { number, payload } = message;
+        // Only a step that is on disk sends.
+        self.channels[sender].handle_acknowledgement(Acknowledgement::Start);
+        if self.channels[sender].has_received(number) {
+            return Some(Acknowledgement::from_number(number));
+        }
         // Each sender has room of its own, or an ignored one could crowd the others out.
-        let queued = self.inbox.iter().filter(|(from, _)| *from == sender).map(|(_, it)| it);
-        let is_queued = queued.clone().any(|queued| queued.number == message.number);
+        let queued = self.inbox_from(sender);
+        let is_queued = queued.clone().any(|queued| queued.number == Some(number));
         let size_bytes: usize = queued.clone().map(|queued| queued.payload.len()).sum();
-        if !is_queued && queued.count() < MAX_BUFFERED_MESSAGES && size_bytes < MAX_BUFFERED_BYTES {
-            self.inbox.insert(0, (sender, message));
+        let has_room = queued.count() < MAX_BUFFERED_MESSAGES && size_bytes < MAX_BUFFERED_BYTES;
+        if !is_queued && has_room {
+            self.inbox.insert(0, Inbound { sender, number: Some(number), payload });
+        }
+        None
+    }
+
+    /// Acknowledges with the next write, unless a resend has already asked for that.
+    pub fn stage_acknowledgement(&mut self, peer: MemberId, acknowledgement: Acknowledgement) {
+        let is_same = |effect: &Effect| match effect {
+            Effect::Acknowledge(to, staged) => (*to, *staged) == (peer, acknowledgement),
+            Effect::Send(..) => false,
+        };
+        if !self.staged.iter().any(is_same) {
+            self.staged.push(Effect::Acknowledge(peer, acknowledgement));
         }
     }
 
-    /// Acknowledges `number` with the next write, unless a resend has already asked for that.
-    pub fn stage_acknowledgement(&mut self, sender: MemberId, number: u64) {
-        let is_same = |staged: &Staged| matches!(staged, Staged::Acknowledge(to, n) if (*to, *n) == (sender, number));
-        if !self.staged.iter().any(is_same) {
-            self.staged.push(Staged::Acknowledge(sender, number));
+    pub fn has_staged_effects(&self) -> bool {
+        !self.staged.is_empty()
+    }
+
+    /// Takes out staged effects before their write, for the planted faults that break rule 1.
+    pub fn leak(&mut self, is_leaked: impl Fn(&Effect) -> bool) -> Effects {
+        let leaked;
+        (leaked, self.staged) = std::mem::take(&mut self.staged).into_iter().partition(is_leaked);
+        leaked
+    }
+
+    /// Puts an effect whose step is on disk into its channel.
+    pub fn release(&mut self, effect: Effect) {
+        match effect {
+            Effect::Send(peer, message) => self.channels[peer].push(message),
+            Effect::Acknowledge(peer, what) => self.channels[peer].acknowledge(what),
         }
     }
 
     /// Property B2: only a message, a change of suspects or being runnable calls for a step.
     pub fn needs_step(&self, Suspicion { suspects, ignored }: Suspicion) -> bool {
-        (self.runnable || self.next_message(ignored).is_some() || self.suspects != suspects)
+        (self.is_runnable || self.next_message(ignored).is_some() || self.suspects != suspects)
             && !self.is_full()
     }
 
     fn next_message(&self, ignored: MemberSet) -> Option<usize> {
-        self.inbox.iter().rposition(|(sender, _)| !ignored.contains(*sender))
+        self.inbox.iter().rposition(|inbound| !ignored.contains(inbound.sender))
     }
 
     fn is_full(&self) -> bool {
-        let staged_bytes = self.staged.iter().map(|staged| match staged {
-            Staged::Send(_, message) => message.payload.len(),
-            Staged::Acknowledge(..) => 0,
+        let staged_bytes = self.staged.iter().map(|effect| match effect {
+            Effect::Send(_, message) => message.payload.len(),
+            Effect::Acknowledge(..) => 0,
         });
         self.staged.len() >= MAX_BUFFERED_MESSAGES
             || staged_bytes.sum::<usize>() >= MAX_BUFFERED_BYTES
-            || self.channels.iter().any(Channel::is_full)
+            || self.channels.values().any(Channel::is_full)
     }
 
     /// The next step of the unfolding. It has no effect until [`Self::apply`].
-    pub fn next_step(&mut self, id: MemberId, suspicion: Suspicion) -> StepInput {
+    pub fn next_step(&mut self, suspicion: Suspicion) -> StepInput {
         let next = self.next_message(suspicion.ignored);
         if let Some(index) = next {
             self.inbox[index..].rotate_left(1);
         }
-        let envelope = |(sender, message): &(MemberId, Message)| Envelope {
-            peer: self.rotation.process(*sender),
-            payload: message.payload.clone(),
+        let envelope = |inbound: &Inbound| Envelope {
+            peer: self.rotation.process(inbound.sender),
+            payload: inbound.payload.clone(),
         };
         let (from, received) = match &self.state {
             None => (Origin::Proposal(self.input.clone()), None),
@@ -243,60 +262,64 @@ impl Instance {
             }
         };
         StepInput {
-            process_count: self.channels.len() as u32,
-            process: self.rotation.process(id),
+            process_count: self.membership.size() as u32,
+            process: self.rotation.process(self.membership.id()),
             from,
             received,
             suspects: self.rotation.processes(suspicion.suspects),
         }
     }
 
+    /// Checks the output of a step against the contract.
+    pub fn validate(&self, output: StepOutput) -> StepResult {
+        output.validate(self.membership.size() as u32)?;
+        if self.floods_itself(&output) {
+            return Err(MalformedOutput::FloodsItself.into());
+        }
+        Ok(output)
+    }
+
+    /// Whether the algorithm has sent itself more than it can ever be allowed to receive.
+    fn floods_itself(&self, output: &StepOutput) -> bool {
+        let id = self.membership.id();
+        let process = self.rotation.process(id);
+        let sent = output.sends.iter().filter(|send| send.peer == process);
+        if sent.clone().next().is_none() {
+            return false;
+        }
+        let queued = self.inbox_from(id).map(|own| own.payload.len());
+        let sizes = sent.map(|send| send.payload.len()).chain(queued);
+        sizes.clone().count() > MAX_BUFFERED_MESSAGES || sizes.sum::<usize>() > MAX_BUFFERED_BYTES
+    }
+
     /// Takes on the valid, undecided `output` of the step from [`Self::next_step`]. Returns the
     /// sender and number of the peer's message that the step received.
     pub fn apply(
         &mut self,
-        id: MemberId,
         suspects: MemberSet,
         had_message: bool,
         output: StepOutput,
     ) -> Option<(MemberId, u64)> {
-        let received = had_message.then(|| self.inbox.pop()).flatten();
-        let received = received
-            .filter(|(sender, _)| *sender != id)
-            .map(|(sender, message)| (sender, message.number));
+        assert!(output.decision.is_none(), "a decision closes the instance");
+        let received = had_message.then(|| self.inbox.pop().expect("the message is still queued"));
+        let received = received.and_then(|inbound| Some((inbound.sender, inbound.number?)));
         if let Some((sender, number)) = received {
-            self.channel_mut(sender).received.insert(number);
-            self.stage_acknowledgement(sender, number);
+            self.channels[sender].mark_received(number);
+            self.stage_acknowledgement(sender, Acknowledgement::from_number(number));
         }
         for Envelope { peer, payload } in output.sends {
             let recipient = self.rotation.member(peer);
-            if recipient == id {
-                self.inbox.push((id, Message { number: 0, payload }));
+            if recipient == self.membership.id() {
+                self.inbox.push(Inbound { sender: recipient, number: None, payload });
             } else {
-                let message = self.channel_mut(recipient).number(payload);
-                self.staged.push(Staged::Send(recipient, message));
+                let message = self.channels[recipient].number(payload);
+                self.staged.push(Effect::Send(recipient, message));
             }
         }
         self.state = Some(output.state);
         self.round = output.round;
-        self.runnable = output.runnable;
+        self.is_runnable = output.runnable;
         self.suspects = suspects;
-        self.failures = 0;
-        self.lone_steps = if received.is_some() { 0 } else { self.lone_steps + 1 };
         received
-    }
-
-    /// Whether the algorithm has sent itself more than it can ever be allowed to receive.
-    pub fn floods_itself(&self, id: MemberId, output: &StepOutput) -> bool {
-        let me = self.rotation.process(id);
-        let sent =
-            output.sends.iter().filter(|send| send.peer == me).map(|send| send.payload.len());
-        if sent.clone().next().is_none() {
-            return false;
-        }
-        let queued =
-            self.inbox.iter().filter(|(sender, _)| *sender == id).map(|(_, own)| own.payload.len());
-        let sizes = sent.chain(queued);
-        sizes.clone().count() > MAX_BUFFERED_MESSAGES || sizes.sum::<usize>() > MAX_BUFFERED_BYTES
     }
 }

@@ -5,6 +5,7 @@ mod instance;
 mod numbers;
 mod table;
 
-pub(crate) use instance::{Instance, Schedule, Staged, Storage, Suspicion};
+pub(crate) use channel::Acknowledgement;
+pub(crate) use instance::{Effect, Effects, Instance, Suspicion};
 pub use numbers::Numbers;
-pub(crate) use table::{InstanceKey, Instances, Queue};
+pub(crate) use table::{InstanceKey, Instances, PerInstance, Queue};

@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
-use slotmap::SlotMap;
+use slotmap::{SecondaryMap, SlotMap};
 
-use super::Instance;
+use super::instance::Instance;
 use crate::{Name, name::NameMap};
 
 slotmap::new_key_type! {
@@ -12,42 +12,43 @@ slotmap::new_key_type! {
     pub(crate) struct InstanceKey;
 }
 
+/// What one part knows of each open instance. The entry of a closed instance need not be removed,
+/// since the next instance to open takes its place.
+pub(crate) type PerInstance<T> = SecondaryMap<InstanceKey, T>;
+
 #[derive(Debug)]
 pub(crate) struct Instances {
     slots: SlotMap<InstanceKey, Box<Instance>>,
     keys: NameMap<InstanceKey>,
     size_bytes: usize,
-    opened: u64,
 }
 
 impl Instances {
     pub fn new(seed: u64) -> Self {
-        Self { slots: SlotMap::with_key(), keys: Name::map(seed), size_bytes: 0, opened: 0 }
+        Self { slots: SlotMap::with_key(), keys: Name::map(seed), size_bytes: 0 }
     }
 
-    pub fn insert(&mut self, mut instance: Instance) -> InstanceKey {
-        instance.ordinal = self.opened;
-        self.opened += 1;
+    pub fn insert(&mut self, instance: Instance) -> InstanceKey {
         self.size_bytes += instance.size_bytes();
-        let name = instance.name.clone();
+        let name = instance.name().clone();
         let key = self.slots.insert(Box::new(instance));
         assert!(self.keys.insert(name, key).is_none(), "an instance is open at most once");
         key
     }
 
-    pub fn remove(&mut self, key: InstanceKey) -> Option<Box<Instance>> {
-        let instance = self.slots.remove(key)?;
-        self.keys.swap_remove(&instance.name);
+    pub fn remove(&mut self, key: InstanceKey) -> Box<Instance> {
+        let instance = self.slots.remove(key).expect("only an open instance is closed");
+        self.keys.swap_remove(instance.name());
         self.size_bytes -= instance.size_bytes();
-        Some(instance)
+        instance
     }
 
     pub fn find(&self, name: &Name) -> Option<InstanceKey> {
         self.keys.get(name).copied()
     }
 
-    pub fn get_mut(&mut self, key: InstanceKey) -> Option<&mut Instance> {
-        self.slots.get_mut(key).map(Box::as_mut)
+    pub fn is_open(&self, key: InstanceKey) -> bool {
+        self.slots.contains_key(key)
     }
 
     pub fn keys(&self) -> Vec<InstanceKey> {
@@ -62,13 +63,12 @@ impl Instances {
         self.slots.len()
     }
 
-    pub fn size_bytes(&self) -> usize {
-        self.size_bytes
+    pub fn is_empty(&self) -> bool {
+        self.slots.is_empty()
     }
 
-    /// The ordinal that the next instance gets.
-    pub fn next_ordinal(&self) -> u64 {
-        self.opened
+    pub fn size_bytes(&self) -> usize {
+        self.size_bytes
     }
 }
 
@@ -86,44 +86,57 @@ impl std::ops::IndexMut<InstanceKey> for Instances {
     }
 }
 
-/// Instances in the order in which they came, each with the tick at which it did.
+/// Instances in the order in which they came. A `Queue<u64>` also has the tick at which each did.
 ///
 /// Users add an open instance at most once. Closed ones are shed as the queue grows, so its
 /// length follows the number of open instances even if nobody reads it.
 #[derive(Debug, Default)]
-pub(crate) struct Queue(VecDeque<(InstanceKey, u64)>);
+pub(crate) struct Queue<Tick = ()>(VecDeque<(InstanceKey, Tick)>);
 
-impl Queue {
-    pub fn push(&mut self, key: InstanceKey, now: u64, instances: &Instances) {
+impl<Tick> Queue<Tick> {
+    pub fn push_at(&mut self, key: InstanceKey, now: Tick, instances: &Instances) {
         if self.0.len() > 2 * instances.len() + 64 {
-            self.0.retain(|(key, _)| instances.slots.contains_key(*key));
+            self.0.retain(|(key, _)| instances.is_open(*key));
         }
         self.0.push_back((key, now));
     }
 
-    /// The first instance that is still open.
-    pub fn pop(&mut self, instances: &Instances) -> Option<InstanceKey> {
-        self.pop_before(u64::MAX, instances)
+    /// Counts closed instances too.
+    pub fn len(&self) -> usize {
+        self.0.len()
     }
 
-    /// The first instance that is still open, if it came before the tick `before`.
-    pub fn pop_before(&mut self, before: u64, instances: &Instances) -> Option<InstanceKey> {
-        while self.0.front()?.1 < before {
-            let (key, _) = self.0.pop_front()?;
-            if instances.slots.contains_key(key) {
-                return Some(key);
-            }
-        }
-        None
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl Queue {
+    pub fn push(&mut self, key: InstanceKey, instances: &Instances) {
+        self.push_at(key, (), instances);
+    }
+
+    /// The first instance that is still open.
+    pub fn pop(&mut self, instances: &Instances) -> Option<InstanceKey> {
+        std::iter::from_fn(|| self.0.pop_front().map(|(key, ())| key))
+            .find(|key| instances.is_open(*key))
     }
 
     /// Takes out the open instances that are in the queue now.
     pub fn take(&mut self, instances: &Instances) -> Vec<InstanceKey> {
         std::iter::from_fn(|| self.pop(instances)).collect()
     }
+}
 
-    /// Counts closed instances too.
-    pub fn len(&self) -> usize {
-        self.0.len()
+impl Queue<u64> {
+    /// The first instance that is still open, if it came before the tick `before`.
+    pub fn pop_before(&mut self, before: u64, instances: &Instances) -> Option<InstanceKey> {
+        while self.0.front()?.1 < before {
+            let (key, _) = self.0.pop_front()?;
+            if instances.is_open(key) {
+                return Some(key);
+            }
+        }
+        None
     }
 }

@@ -17,7 +17,7 @@ fn busy_cluster() -> (Cluster, ExtendedFrame) {
     cluster.propose(1, &cluster.name_led_by(3, "done"), "v");
     cluster.request(1, Request::Retire(name("old/")));
     cluster.run(2);
-    // Otherwise member 2 would be the instance's spare.
+    // Otherwise member 2 would be left out of the instance.
     cluster.member(1).handle_disconnected(MemberId(3));
     cluster.propose(1, &cluster.name_led_by(1, "open"), "input");
     cluster.request(1, Request::Get(name("read")));
@@ -56,31 +56,31 @@ fn the_bytes_of_protocol_1_are_pinned() {
     let frame = Frame {
         identity: Identity([1; 16]),
         recipient: Some(Identity([2; 16])),
-        mark: Mark { epoch: 3, step: 4 },
-        lineage: Some(Lineage::default()),
-        seen: Some(Mark { epoch: 5, step: 300 }),
-        standing: Standing::Voting,
+        mark: WriteId { epoch: 3, step: 4 },
+        lineage: Some(WriteHistory::default()),
+        seen: Some(WriteId { epoch: 5, step: 300 }),
+        standing: VotingState::Voting,
         suspects: [MemberId(3)].into_iter().collect(),
         unheard: MemberSet::EMPTY,
         open_instances: 6,
         copied: 7,
-        verdict: Some(frame::Verdict::Welcome { view: vec![Identity([8; 16])], through: 9 }),
+        verdict: Some(frame::JoinReply::Welcome { view: vec![Identity([8; 16])], through: 9 }),
         body: frame::Body {
-            span: Some(frame::Span {
+            span: Some(frame::LogRange {
                 after: 1,
                 through: 2,
-                facts: vec![Fact::Retirement(name("r"))],
+                facts: vec![EntryPayload::Retirement(name("r"))],
             }),
-            answers: vec![Fact::Decision { name: name("d"), value: "v".into() }],
-            parcels: vec![frame::Parcel {
+            answers: vec![EntryPayload::Decision { name: name("d"), value: "v".into() }],
+            parcels: vec![frame::InstanceMessages {
                 name: name("p"),
                 input: frame::Input::Suffix(1),
                 awaited: true,
                 messages: [frame::Message { number: 1, payload: "mv".into() }].into(),
                 acknowledgements: [0, 2].into(),
             }],
-            questions: vec![frame::Question { id: 10, name: name("q") }],
-            findings: vec![frame::Finding { id: 11, started: true }],
+            questions: vec![frame::ReadProbe { id: 10, name: name("q") }],
+            findings: vec![frame::ReadProbeReply { id: 11, started: true }],
         },
     };
     assert_eq!(hex(&frame.encode()), bytes);
@@ -103,8 +103,8 @@ proptest! {
         if let Ok(frame) = Frame::decode(&bytes) {
             prop_assert_eq!(Frame::decode(&frame.encode()), Ok(frame));
         }
-        if let Ok(ledger) = Ledger::decode(&bytes) {
-            prop_assert_eq!(Ledger::decode(&encode(&ledger)), Ok(ledger));
+        if let Ok(state) = HardState::decode(&bytes) {
+            prop_assert_eq!(HardState::decode(&encode(&state)), Ok(state));
         }
         if let Ok(record) = InstanceRecord::decode(&bytes) {
             prop_assert_eq!(InstanceRecord::decode(&encode(&record)), Ok(record));
@@ -139,7 +139,7 @@ proptest! {
         let (mut cluster, _) = busy_cluster();
         let mut recovered = cluster.store(1).recover();
         let decoded = if hits_ledger {
-            Ledger::decode(&damage(&encode(&recovered.ledger), &changes)).map(|ledger| recovered.ledger = ledger)
+            HardState::decode(&damage(&encode(&recovered.ledger), &changes)).map(|state| recovered.ledger = state)
         } else {
             let record = &mut recovered.instances[0].1;
             InstanceRecord::decode(&damage(&encode(record), &changes)).map(|damaged| *record = damaged)

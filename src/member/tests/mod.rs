@@ -2,11 +2,11 @@
 
 mod encoding;
 mod joining;
+mod quiescence;
 mod regressions;
 mod requests;
-mod resting;
 mod slow;
-mod sparing;
+mod thrift;
 mod transcripts;
 mod wrapper;
 

@@ -18,7 +18,7 @@ fn propose(cluster: &mut Cluster, id: u32, text: &str) -> Name {
 }
 
 fn joined(cluster: &Cluster) -> Vec<u32> {
-    cluster.ids().filter(|id| cluster.store(*id).ledger().joined).collect()
+    cluster.ids().filter(|id| cluster.store(*id).hard_state().joined).collect()
 }
 
 #[test]

@@ -108,7 +108,7 @@ fn what_a_connected_peer_leaves_unanswered_is_sent_again_a_little_at_a_time() {
     cluster.run(ticks + 1);
     assert_eq!(answered(&cluster), 0);
     cluster.run(1);
-    assert_eq!(answered(&cluster), crate::member::parcels::MAX_RESENDS_PER_TICK);
+    assert_eq!(answered(&cluster), crate::parts::Transmitter::MAX_RESENDS_PER_TICK);
     cluster.run(20);
     assert_eq!(answered(&cluster), 200);
 }
@@ -179,7 +179,7 @@ fn an_absent_peer_costs_no_memory() {
     }
     let member = cluster.member(1);
     assert!(member.log.size_bytes() <= 10_000);
-    assert!(member.links[2].parcels.len() < 100 && member.links[2].resends.len() < 100);
+    assert!(member.transmitter.longest_queue() < 100);
     cluster.restart(3);
     cluster.run(10);
     assert_eq!(cluster.store(3).decisions().len(), 2000);
@@ -193,7 +193,7 @@ fn two_different_decisions_halt_the_member() {
     cluster.stop_checking();
     cluster.member(2).handle_tick();
     let mut frame = cluster.frame(2, 1).unwrap();
-    frame.frame.body.answers.push(Fact::Decision { name: name("x"), value: "w".into() });
+    frame.frame.body.answers.push(EntryPayload::Decision { name: name("x"), value: "w".into() });
     cluster.deliver(2, 1, frame);
     assert_eq!(
         cluster.member(1).halted(),

@@ -2,38 +2,38 @@
 
 use super::Auditor;
 use crate::{
-    Fact, Frame, MemberId, MemoryStore, Name,
-    frame::Parcel,
+    EntryPayload, Frame, MemberId, MemoryStore, Name,
+    frame::InstanceMessages,
     sim::violation::{Checked, Shown, ensure},
 };
 
 impl Auditor {
     /// Checks a frame as it leaves `from`, whose directory is `disk`.
     pub fn sent(&self, from: MemberId, to: MemberId, frame: &Frame, disk: &MemoryStore) -> Checked {
-        let ledger = disk.ledger();
-        let record = &ledger.peers[to.index()];
+        let state = disk.hard_state();
+        let record = state.peer(to);
         ensure!(
-            frame.mark.step <= ledger.lineage.latest().step
+            frame.mark.step <= state.lineage.latest().step
                 && (frame.recipient != record.identity || frame.copied <= record.copied)
-                && frame.body.span.as_ref().is_none_or(|span| span.through <= ledger.log_head),
+                && frame.body.span.as_ref().is_none_or(|range| range.through <= state.log_head),
             SyncBeforeEffect,
             "member {from} tells member {to} of a write that is not on its disk"
         );
-        for fact in frame.body.span.iter().flat_map(|span| &span.facts).chain(&frame.body.answers) {
-            self.check_fact(from, fact)?;
+        for entry in frame.body.entries() {
+            self.check_entry(from, entry)?;
         }
-        frame.body.parcels.iter().try_for_each(|parcel| self.check_parcel(from, to, parcel, disk))
+        frame.body.parcels.iter().try_for_each(|sent| self.check_messages(from, to, sent, disk))
     }
 
-    /// Checks a fact that `member` shows to a peer or a client.
-    pub(super) fn check_fact(&self, member: MemberId, fact: &Fact) -> Checked {
-        match fact {
-            Fact::Retirement(prefix) => ensure!(
+    /// Checks an entry that `member` shows to a peer or a client.
+    pub(super) fn check_entry(&self, member: MemberId, entry: &EntryPayload) -> Checked {
+        match entry {
+            EntryPayload::Retirement(prefix) => ensure!(
                 self.retirements.contains_key(prefix),
                 SyncBeforeEffect,
                 "member {member} shows the retirement of {prefix:?}, which is on no disk"
             ),
-            Fact::Decision { name, value } => {
+            EntryPayload::Decision { name, value } => {
                 let decision = self.decision(name);
                 ensure!(
                     decision.is_some(),
@@ -55,28 +55,28 @@ impl Auditor {
         self.instances.get(name)?.decision.as_ref()
     }
 
-    fn check_parcel(
+    fn check_messages(
         &self,
         from: MemberId,
         to: MemberId,
-        parcel: &Parcel,
+        sent: &InstanceMessages,
         disk: &MemoryStore,
     ) -> Checked {
-        let name = &parcel.name;
+        let name = &sent.name;
         let Some(history) = self.instances.get(name) else { return Ok(()) };
         let (sender, recipient) = (history.rotation.process(from), history.rotation.process(to));
         let message = |from, to, number: u64| {
-            let sent = history.configuration.sent(from, to).get(number.checked_sub(1)? as usize);
-            sent.map(|sent| &sent.payload)
+            let all = history.configuration.sent(from, to);
+            all.get(number.checked_sub(1)? as usize).map(|message| &message.payload)
         };
-        for crate::frame::Message { number, payload } in &parcel.messages {
+        for crate::frame::Message { number, payload } in &sent.messages {
             ensure!(
                 message(sender, recipient, *number) == Some(payload),
                 SyncBeforeEffect,
                 "member {from} sends message {number} of {name:?} to member {to} before its step is on disk"
             );
         }
-        for &number in &parcel.acknowledgements {
+        for &number in &sent.acknowledgements {
             let is_stored = match message(recipient, sender, number) {
                 Some(payload) => history.configuration.has_received(recipient, sender, payload),
                 // The write that closes the instance may be on disk without the member's knowing.

@@ -17,8 +17,8 @@ use super::{
     violation::{Checked, Shown, ensure, violation},
 };
 use crate::{
-    Batch, Config, Fact, InstanceRecord, MemberId, MemberSet, MemoryStore, Name, ProcessId,
-    RequestId, Rotation, algorithm::Origin,
+    Batch, Config, EntryPayload, InstanceRecord, MemberId, MemberSet, Membership, MemoryStore,
+    Name, PerMember, ProcessId, RequestId, Rotation, algorithm::Origin,
 };
 
 /// All that has happened to one instance.
@@ -36,21 +36,23 @@ pub(super) struct History {
     pub shown: bool,
     proposed: Vec<Bytes>,
     /// Whether a client had been told of its retirement before anyone proposed.
-    stillborn: bool,
+    was_retired_first: bool,
     /// By member, the steps that are in no write yet.
-    unwritten: Vec<Vec<Step>>,
+    unwritten: PerMember<Vec<Step>>,
     /// By member, the steps of the write in flight.
-    writing: Vec<Vec<Step>>,
+    writing: PerMember<Vec<Step>>,
     /// The members whose steps in `configuration` were those of a directory that is gone.
     former: MemberSet,
 }
 
 #[derive(Debug)]
 pub(super) struct Auditor {
-    member_count: u32,
-    max_faulty: u32,
+    membership: Membership,
     pub instances: BTreeMap<Name, History>,
     pub pending: BTreeMap<RequestId, Pending>,
+    /// The decisions that clients were shown, each with the member and the position by which it
+    /// has promised to store it. Those that have been checked are taken out.
+    shown: Vec<(MemberId, u64, Name)>,
     /// Each retirement, and the members that have ever had it on disk.
     retirements: BTreeMap<Name, MemberSet>,
     /// The retirements that a client was told of.
@@ -60,8 +62,8 @@ pub(super) struct Auditor {
 impl Auditor {
     pub fn new(config: &Config) -> Self {
         Self {
-            member_count: config.member_count,
-            max_faulty: config.max_faulty,
+            membership: config.membership(),
+            shown: Vec::new(),
             instances: BTreeMap::new(),
             pending: BTreeMap::new(),
             retirements: BTreeMap::new(),
@@ -76,18 +78,18 @@ impl Auditor {
     }
 
     fn proposed(&mut self, name: &Name, value: &Bytes) {
-        let (count, stillborn) = (self.member_count, self.is_confirmed_retired(name));
+        let (membership, was_retired_first) = (self.membership, self.is_confirmed_retired(name));
         let history = self.instances.entry(name.clone()).or_insert_with(|| History {
-            rotation: Rotation::of(name, count),
-            configuration: Configuration::new(count),
+            rotation: membership.rotation(name),
+            configuration: Configuration::new(membership.size() as u32),
             steps: Vec::new(),
             decision: None,
             decided: MemberSet::EMPTY,
             shown: false,
             proposed: Vec::new(),
-            stillborn,
-            unwritten: vec![Vec::new(); count as usize],
-            writing: vec![Vec::new(); count as usize],
+            was_retired_first,
+            unwritten: membership.per_member(|_| Vec::new()),
+            writing: membership.per_member(|_| Vec::new()),
             former: MemberSet::EMPTY,
         });
         history.proposed.push(value.clone());
@@ -113,7 +115,7 @@ impl Auditor {
                 Shown(input)
             );
         }
-        history.unwritten[member.index()].push(step);
+        history.unwritten[member].push(step);
         Ok(())
     }
 
@@ -121,16 +123,15 @@ impl Auditor {
     pub fn writing(&mut self, member: MemberId, batch: &Batch) -> Checked {
         for (name, _) in &batch.open {
             let history = self.history(name)?;
-            history.writing[member.index()] =
-                std::mem::take(&mut history.unwritten[member.index()]);
+            history.writing[member] = std::mem::take(&mut history.unwritten[member]);
         }
         for entry in &batch.log {
-            let Fact::Decision { name, .. } = &entry.fact else { continue };
+            let EntryPayload::Decision { name, .. } = &entry.fact else { continue };
             let history = self.history(name)?;
-            let steps = std::mem::take(&mut history.unwritten[member.index()]);
+            let steps = std::mem::take(&mut history.unwritten[member]);
             // Steps that a learned decision overtook never show.
             if steps.last().is_some_and(|step| step.output.decision.is_some()) {
-                history.writing[member.index()] = steps;
+                history.writing[member] = steps;
             }
         }
         Ok(())
@@ -145,10 +146,10 @@ impl Auditor {
         }
         for entry in &batch.log {
             match &entry.fact {
-                Fact::Decision { name, value } => {
+                EntryPayload::Decision { name, value } => {
                     self.history(name)?.decide(member, name, value)?
                 }
-                Fact::Retirement(prefix) => {
+                EntryPayload::Retirement(prefix) => {
                     self.retirements.entry(prefix.clone()).or_default().insert(member);
                 }
             }
@@ -160,7 +161,7 @@ impl Auditor {
     /// may be told of them, but it is about to be wiped and counts towards no majority.
     pub fn stored_on_stale(&mut self, batch: &Batch) {
         for entry in &batch.log {
-            if let Fact::Retirement(prefix) = &entry.fact {
+            if let EntryPayload::Retirement(prefix) = &entry.fact {
                 self.retirements.entry(prefix.clone()).or_default();
             }
         }
@@ -172,7 +173,7 @@ impl Auditor {
             ensure!(
                 history.decided.contains(member)
                     || disk.retired().covering(name).is_some()
-                    || history.heir_of(member).is_none(),
+                    || history.hearer_of(member).is_none(),
                 LostDisks,
                 "member {member} joins without the end of {name:?}, in which its former directory voted"
             );
@@ -183,10 +184,11 @@ impl Auditor {
     /// Forgets the steps that `member` had in memory only, and the requests that it held.
     pub fn crashed(&mut self, member: MemberId) {
         for history in self.instances.values_mut() {
-            history.unwritten[member.index()].clear();
-            history.writing[member.index()].clear();
+            history.unwritten[member].clear();
+            history.writing[member].clear();
         }
         self.pending.retain(|_, pending| pending.member != member);
+        self.shown.retain(|(shown_by, ..)| *shown_by != member);
     }
 
     /// Notes that `member`'s directory is gone.
@@ -200,7 +202,7 @@ impl Auditor {
 
 impl History {
     fn commit(&mut self, member: MemberId, name: &Name) -> Checked {
-        let steps = std::mem::take(&mut self.writing[member.index()]);
+        let steps = std::mem::take(&mut self.writing[member]);
         if self.former.contains(member) && !steps.is_empty() {
             self.start_afresh(member, name)?;
         }
@@ -215,7 +217,7 @@ impl History {
     }
 
     /// A directory that has heard `member`'s former one, if only through others that are gone too.
-    fn heir_of(&self, member: MemberId) -> Option<MemberId> {
+    fn hearer_of(&self, member: MemberId) -> Option<MemberId> {
         let has_heard = |to, from| {
             let sent =
                 self.configuration.sent(self.rotation.process(from), self.rotation.process(to));
@@ -227,7 +229,7 @@ impl History {
                 return (from != member).then_some(from);
             }
             reached.insert(from);
-            let everyone = MemberId::all(self.writing.len() as u32);
+            let everyone = self.writing.iter().map(|(id, _)| id);
             unvisited.extend(everyone.filter(|to| !reached.contains(*to) && has_heard(*to, from)));
         }
         None
@@ -235,10 +237,10 @@ impl History {
 
     /// A new directory may take part only where no trace of the old one is left.
     fn start_afresh(&mut self, member: MemberId, name: &Name) -> Checked {
-        if let Some(heir) = self.heir_of(member) {
+        if let Some(hearer) = self.hearer_of(member) {
             return Err(violation!(
                 LostDisks,
-                "member {member} votes in {name:?}, where member {heir} has heard its former directory"
+                "member {member} votes in {name:?}, where member {hearer} has heard its former directory"
             ));
         }
         self.configuration.erase(self.rotation.process(member));
@@ -281,7 +283,7 @@ impl History {
 
     fn decide(&mut self, member: MemberId, name: &Name, value: &Bytes) -> Checked {
         let shown = Shown(value);
-        let own = self.writing[member.index()].last().and_then(|step| step.output.decision.clone());
+        let own = self.writing[member].last().and_then(|step| step.output.decision.clone());
         self.commit(member, name)?;
         ensure!(
             !self.decided.contains(member),
@@ -305,7 +307,11 @@ impl History {
             "member {member} decides {shown} for {name:?}, but {} was decided before",
             Shown(first)
         );
-        ensure!(!self.stillborn, Retirement, "member {member} decides the retired name {name:?}");
+        ensure!(
+            !self.was_retired_first,
+            Retirement,
+            "member {member} decides the retired name {name:?}"
+        );
         self.decided.insert(member);
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use super::Auditor;
 use crate::{
-    Fact, MemberId, MemberSet, MemoryStore, Outcome, Rejection, Reply, Request, RequestId,
+    EntryPayload, MemberId, MemberSet, MemoryStore, Outcome, Rejection, Reply, Request, RequestId,
     sim::violation::{Checked, ensure, violation},
 };
 
@@ -25,8 +25,30 @@ impl Auditor {
         self.pending.insert(id, Pending { member, request, was_closed });
     }
 
+    /// Checks that a listing of `member`'s disk misses no decision that its clients have seen, once
+    /// the disk has reached the position that the member named then.
+    pub fn check_shown(&mut self, member: MemberId, disk: &MemoryStore) -> Checked {
+        let is_due = |(shown_by, position, _): &mut (MemberId, u64, _)| {
+            *shown_by == member && *position <= disk.hard_state().log_head
+        };
+        for (_, position, name) in self.shown.extract_if(.., is_due) {
+            ensure!(
+                disk.decisions().contains_key(&name) || disk.retired().covering(&name).is_some(),
+                Linearizability,
+                "member {member} has shown the decision of {name:?}, but would not list it at position {position}"
+            );
+        }
+        Ok(())
+    }
+
     /// Checks a reply as it leaves `member`, whose directory is `disk`.
-    pub fn replied(&mut self, member: MemberId, reply: &Reply, disk: &MemoryStore) -> Checked {
+    pub fn replied(
+        &mut self,
+        member: MemberId,
+        reply: &Reply,
+        shown_position: u64,
+        disk: &MemoryStore,
+    ) -> Checked {
         let Pending { request, was_closed, .. } =
             self.pending.remove(&reply.id).ok_or_else(|| {
                 violation!(Linearizability, "member {member} answers a request that is not pending")
@@ -37,7 +59,7 @@ impl Auditor {
                     self.retirements.iter().filter(|(other, _)| prefix.starts_with(other.as_str()));
                 let holders: MemberSet = covering.flat_map(|(_, holders)| holders.iter()).collect();
                 ensure!(
-                    holders.len() as u32 >= self.member_count - self.max_faulty,
+                    holders.len() >= self.membership.quorum(),
                     Retirement,
                     "member {member} confirms the retirement of {prefix:?}, which only {holders:?} have"
                 );
@@ -47,9 +69,11 @@ impl Auditor {
                 Request::Propose { name, .. } | Request::Await(name) | Request::Get(name),
                 Ok(Outcome::Decided(value)),
             ) => {
-                let fact = Fact::Decision { name: name.clone(), value: value.clone() };
-                self.check_fact(member, &fact)?;
+                let entry = EntryPayload::Decision { name: name.clone(), value: value.clone() };
+                self.check_entry(member, &entry)?;
                 self.history(&name)?.shown = true;
+                self.shown.push((member, shown_position, name));
+                self.check_shown(member, disk)?;
             }
             (Request::Propose { name, detach: true, .. }, Ok(Outcome::Stored)) => ensure!(
                 disk.open().contains_key(&name)
@@ -74,7 +98,7 @@ impl Auditor {
                     Retirement,
                     "member {member} refuses {name:?}, which is not under {prefix:?}"
                 );
-                self.check_fact(member, &Fact::Retirement(prefix.clone()))?;
+                self.check_entry(member, &EntryPayload::Retirement(prefix.clone()))?;
             }
             (_, Err(_)) => {}
         }

@@ -18,9 +18,9 @@ use super::{
     Violation,
     cluster::Cluster,
     configuration::Step,
+    failure_pattern::FailurePattern,
     lockstep::Lockstep,
     violation::{Checked, violation},
-    weather::Weather,
 };
 use crate::{
     Config, MemberId,
@@ -91,7 +91,7 @@ pub enum CheckError<E> {
 enum Kind {
     Bare(Hostile),
     /// Under the wrapper, in the lossy lock-step model.
-    Wrapped(Box<(Lockstep<'static>, Weather)>),
+    Wrapped(Box<(Lockstep<'static>, FailurePattern)>),
 }
 
 struct Run {
@@ -110,11 +110,11 @@ impl Run {
         let (process_count, max_faulty) =
             if random.u8(..5) == 0 { (5, max_faulty[1]) } else { (3, max_faulty[0]) };
         let kind = if random.u8(..10) == 0 {
-            let weather = Weather::lossy(process_count, &mut random);
+            let pattern = FailurePattern::lossy(process_count, &mut random);
             let config = Config::new(MemberId(1), process_count, max_faulty, seed);
             Kind::Wrapped(Box::new((
                 Lockstep::new(Cluster::new(config, random, None), true),
-                weather,
+                pattern,
             )))
         } else {
             Kind::Bare(Hostile::new(process_count, max_faulty, random))
@@ -136,9 +136,9 @@ impl Run {
                 run.advance()?.into_iter().collect()
             }
             Kind::Wrapped(wrapped) => {
-                let (run, weather) = &mut **wrapped;
+                let (run, pattern) = &mut **wrapped;
                 run.resume(outputs)?;
-                run.advance(weather, u64::MAX)?.unwrap_or_default()
+                run.advance(pattern, u64::MAX)?.unwrap_or_default()
             }
         };
         Ok(!self.inputs.is_empty())
@@ -200,7 +200,7 @@ pub fn check<S: Subject>(
             runs.iter().flat_map(|run| run.inputs.iter().map(|input| (run.seed, input))).collect();
         report.steps += inputs.len() as u64;
         let mut results = oracle.ask(subject, &inputs).map_err(CheckError::Subject)?.into_iter();
-        // No other finding can be replayed if steps are not deterministic.
+        // No other counterexample can be replayed if steps are not deterministic.
         if let Some(wavering) = oracle.wavering.take() {
             report.counterexample = Some(wavering.into());
             break;

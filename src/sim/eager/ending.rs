@@ -2,7 +2,7 @@
 
 use super::{Event, Local, TICK, World, workload::name};
 use crate::{
-    MemberId, MemberSet, Name, NotReady, Request, Standing,
+    MemberId, MemberSet, Name, NotReady, Request, VotingState,
     sim::violation::{Checked, ensure, violation},
 };
 
@@ -130,7 +130,9 @@ impl World<'_> {
     fn heal(&mut self) {
         self.cluster.note(format_args!("all faults end"));
         self.stage = Stage::Healed { since: self.now() };
-        self.wires.fill(super::Wire::default());
+        self.pairs()
+            .into_iter()
+            .for_each(|(from, to)| *self.wire(from, to) = super::Wire::default());
         for id in self.cluster.ids() {
             match self.cluster.member_mut(id) {
                 Some(member) => member.set_storage_full(false),
@@ -187,13 +189,13 @@ impl World<'_> {
         if matches!(self.stage, Stage::Impaired { .. }) {
             return None;
         }
-        let machine = &self.machines[id.index()];
+        let machine = &self.machines[id];
         if machine.write.is_some() || machine.synced.is_some() {
             return Some("never stops writing".to_owned());
         }
         let peers = member.status().peers.into_iter().filter(|peer| members.contains(peer.id));
         let mut behind =
-            peers.filter(|peer| peer.lag > 0 || peer.standing != Some(Standing::Voting));
+            peers.filter(|peer| peer.lag > 0 || peer.standing != Some(VotingState::Voting));
         behind.next().map(|peer| format!("never sees member {} catch up", peer.id))
     }
 

@@ -1,6 +1,9 @@
 //! What goes wrong.
 
-use super::{Event, Local, Machine, Stage, TICK, Wire, World, plan::pick};
+use super::{
+    Event, Local, Machine, Stage, TICK, Wire, World,
+    plan::{FaultKind, pick},
+};
 use crate::{
     MemberId, MemberSet, MemoryStore,
     sim::violation::{Checked, ensure},
@@ -9,57 +12,16 @@ use crate::{
 /// How long a stale directory waits for a witness: the grace of a real member.
 const STALE_GRACE_TICKS: u64 = 50;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Mishap {
-    Crash,
-    PowerCut,
-    /// A crash for ever, while the algorithm tolerates one more.
-    Death,
-    CutOneWay,
-    CutBothWays,
-    Partition,
-    Reconnect,
-    DiskHangs,
-    AlgorithmHangs,
-    AlgorithmDies,
-    Quota,
-    Sweep,
-    Wipe,
-    Rollback,
-    /// A copy of the directory is started elsewhere.
-    Copy,
-}
-
-impl Mishap {
-    /// All that a run can heal from.
-    pub const ALL: [Self; 14] = [
-        Self::Crash,
-        Self::PowerCut,
-        Self::CutOneWay,
-        Self::CutBothWays,
-        Self::Partition,
-        Self::Reconnect,
-        Self::DiskHangs,
-        Self::AlgorithmHangs,
-        Self::AlgorithmDies,
-        Self::Quota,
-        Self::Sweep,
-        Self::Wipe,
-        Self::Rollback,
-        Self::Copy,
-    ];
-}
-
 impl World<'_> {
-    pub(super) fn next_mishap(&mut self) -> Checked {
-        if self.stage != Stage::Faulty || self.plan.mishaps.is_empty() {
+    pub(super) fn next_fault(&mut self) -> Checked {
+        if self.stage != Stage::Faulty || self.plan.faults.is_empty() {
             return Ok(());
         }
-        let gap = self.up_to(2 * self.plan.mishap_gap);
-        self.after(gap, Event::Mishap);
+        let gap = self.up_to(2 * self.plan.fault_gap);
+        self.after(gap, Event::Fault);
         if self.is_faulty() {
-            let mishap = pick(&mut self.cluster.random, &self.plan.mishaps);
-            self.befall(mishap)?;
+            let fault = pick(&mut self.cluster.random, &self.plan.faults);
+            self.inject(fault)?;
         }
         Ok(())
     }
@@ -70,26 +32,26 @@ impl World<'_> {
         self.up_to(limit).min(self.plan.heal_at.saturating_sub(self.now()))
     }
 
-    fn befall(&mut self, mishap: Mishap) -> Checked {
+    fn inject(&mut self, fault: FaultKind) -> Checked {
         let (id, other, outage) = (self.any_member(), self.any_member(), self.outage());
         let until = self.now() + outage;
-        self.cluster.note(format_args!("{mishap:?}: member {id} (and {other}), until {until}"));
-        let machine = &mut self.machines[id.index()];
-        match mishap {
-            Mishap::Crash => self.crash(id),
-            Mishap::PowerCut if id == other => self.cluster.ids().for_each(|id| self.crash(id)),
-            Mishap::PowerCut => [id, other].into_iter().for_each(|id| self.crash(id)),
-            Mishap::Death if self.dead.len() < self.cluster.config.max_faulty as usize => {
+        self.cluster.note(format_args!("{fault:?}: member {id} (and {other}), until {until}"));
+        let machine = &mut self.machines[id];
+        match fault {
+            FaultKind::Crash => self.crash(id),
+            FaultKind::PowerCut if id == other => self.cluster.ids().for_each(|id| self.crash(id)),
+            FaultKind::PowerCut => [id, other].into_iter().for_each(|id| self.crash(id)),
+            FaultKind::Death if self.dead.len() < self.cluster.config.max_faulty as usize => {
                 self.dead.insert(id);
                 self.stop(id);
             }
-            Mishap::Death => {}
-            Mishap::CutOneWay => self.cut(id, other, until),
-            Mishap::CutBothWays => {
+            FaultKind::Death => {}
+            FaultKind::CutOneWay => self.cut(id, other, until),
+            FaultKind::CutBothWays => {
                 self.cut(id, other, until);
                 self.cut(other, id, until);
             }
-            Mishap::Partition => {
+            FaultKind::Partition => {
                 let side: MemberSet = [id, other].into_iter().collect();
                 for (inside, outside) in self.pairs() {
                     if side.contains(inside) != side.contains(outside) {
@@ -97,31 +59,31 @@ impl World<'_> {
                     }
                 }
             }
-            Mishap::Reconnect => self.disconnect(id, other),
-            Mishap::DiskHangs => machine.disk_back_at = until,
-            Mishap::AlgorithmHangs => machine.algorithm_back_at = until,
-            Mishap::AlgorithmDies => {
+            FaultKind::Reconnect => self.disconnect(id, other),
+            FaultKind::DiskHangs => machine.disk_back_at = until,
+            FaultKind::AlgorithmHangs => machine.algorithm_back_at = until,
+            FaultKind::AlgorithmDies => {
                 machine.busy_until = machine.busy_until.max(until);
                 self.at(id, outage, Local::AlgorithmBack);
                 self.cluster.member_mut(id).into_iter().for_each(|member| {
                     member.set_algorithm_available(false);
                 });
             }
-            Mishap::Quota => {
+            FaultKind::Quota => {
                 let member = self.cluster.member_mut(id);
                 member.into_iter().for_each(|member| member.set_storage_full(outage < 2 * TICK));
             }
-            Mishap::Sweep => {
+            FaultKind::Sweep => {
                 // A store may drop only what the member knows to be retired on disk.
-                for (machine, node) in self.machines.iter().zip(&mut self.cluster.nodes) {
+                for (machine, node) in self.machines.values().zip(self.cluster.nodes.values_mut()) {
                     if machine.synced.is_none() {
                         node.disk.sweep();
                     }
                 }
             }
-            Mishap::Copy => self.run_copy(id),
-            Mishap::Wipe => self.lose_disks(id),
-            Mishap::Rollback => return self.roll_back(id),
+            FaultKind::Copy => self.run_copy(id),
+            FaultKind::Wipe => self.lose_disks(id),
+            FaultKind::Rollback => return self.roll_back(id),
         }
         Ok(())
     }
@@ -137,10 +99,10 @@ impl World<'_> {
 
     /// Breaks the connection that carries `from`'s frames. `to` does not always notice.
     fn disconnect(&mut self, from: MemberId, to: MemberId) {
-        if !self.machines[from.index()].connected.contains(to) {
+        if !self.machines[from].connected.contains(to) {
             return;
         }
-        self.machines[from.index()].connected.remove(to);
+        self.machines[from].connected.remove(to);
         let (delay, is_noticed) = (self.duration(self.plan.max_delay), self.up_to(3) > 0);
         self.at(from, delay, Local::Dial(to));
         if let Some(member) = self.cluster.member_mut(to).filter(|_| is_noticed) {
@@ -156,8 +118,8 @@ impl World<'_> {
             self.disconnect(peer, id);
         }
         let Machine { life, tick_time, backup, deaf_before, defect, .. } =
-            std::mem::take(&mut self.machines[id.index()]);
-        self.machines[id.index()] = Machine {
+            std::mem::take(&mut self.machines[id]);
+        self.machines[id] = Machine {
             life: life + 1,
             tick_time,
             backup,
@@ -208,7 +170,7 @@ impl World<'_> {
     }
 
     pub(super) fn has_joined(&self, id: MemberId) -> bool {
-        self.cluster.disk(id).ledger().joined && !self.cluster.nodes[id.index()].stale
+        self.cluster.disk(id).hard_state().joined && !self.cluster.nodes[id].stale
     }
 
     pub(super) fn check_joining(&mut self, id: MemberId) -> Checked {
@@ -226,19 +188,19 @@ impl World<'_> {
 
     /// Takes a backup, or restores the last one while a witness is up.
     fn roll_back(&mut self, id: MemberId) -> Checked {
-        let Some(backup) = self.machines[id.index()].backup.take() else {
-            self.machines[id.index()].backup = Some(self.cluster.disk(id).clone());
+        let Some(backup) = self.machines[id].backup.take() else {
+            self.machines[id].backup = Some(self.cluster.disk(id).clone());
             return Ok(());
         };
         let witness = self.peers(id).find(|peer| self.is_witness(*peer, id, &backup));
         let Some(witness) = witness.filter(|_| self.may_lose(id)) else {
-            self.machines[id.index()].backup = Some(backup);
+            self.machines[id].backup = Some(backup);
             return Ok(());
         };
         self.stop(id);
         self.cluster.replace_disk(id, backup, true);
         self.lost.insert(id);
-        self.machines[id.index()].deaf_before = self.now() + 1;
+        self.machines[id].deaf_before = self.now() + 1;
         *self.wire(witness, id) = Wire::default();
         *self.wire(id, witness) = Wire::default();
         let usual =
@@ -250,18 +212,18 @@ impl World<'_> {
 
     /// Whether `peer` is in good health and knows that `backup` is not `id`'s newest directory.
     fn is_witness(&self, peer: MemberId, id: MemberId, backup: &MemoryStore) -> bool {
-        let machine = &self.machines[peer.index()];
+        let machine = &self.machines[peer];
         let well_at = machine.busy_until.max(machine.disk_back_at).max(machine.algorithm_back_at);
-        let (ours, theirs) = (backup.ledger(), self.cluster.disk(peer).ledger());
-        let record = &theirs.peers[id.index()];
+        let (ours, theirs) = (backup.hard_state(), self.cluster.disk(peer).hard_state());
+        let record = theirs.peer(id);
         let knows = if record.identity == Some(ours.identity) {
             // It must not be about to record a newer directory instead.
-            self.cluster.disk(id).ledger().identity == ours.identity
+            self.cluster.disk(id).hard_state().identity == ours.identity
                 && record.seen.is_some_and(|seen| !ours.lineage.contains(seen))
         } else {
             record.former.contains(&ours.identity)
                 && ours.joined
-                && ours.peers[peer.index()].identity == Some(theirs.identity)
+                && ours.peer(peer).identity == Some(theirs.identity)
                 && theirs.joined
         };
         knows && self.cluster.member(peer).is_some() && well_at <= self.now() + 3 * TICK

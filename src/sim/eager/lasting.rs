@@ -38,9 +38,9 @@ impl World<'_> {
     /// Breaks all but a quorum for good, if enough members have joined to make one.
     pub(super) fn begin_lasting_faults(&mut self) -> Checked {
         let (quorum, mut ids) =
-            (self.cluster.config.quorum(), self.cluster.ids().collect::<Vec<_>>());
+            (self.cluster.config.membership().quorum(), self.cluster.ids().collect::<Vec<_>>());
         ids.retain(|id| self.has_joined(*id));
-        if ids.len() < quorum || self.cluster.nodes.iter().any(|node| node.stale) {
+        if ids.len() < quorum || self.cluster.nodes.values().any(|node| node.stale) {
             return Ok(());
         }
         self.cluster.random.shuffle(&mut ids);
@@ -121,11 +121,11 @@ impl World<'_> {
         let defect =
             if self.up_to(1) == 0 { None } else { pick(&mut self.cluster.random, &defects) };
         self.cluster.note(format_args!("member {id} stays {defect:?}"));
-        self.machines[id.index()].defect = defect;
+        self.machines[id].defect = defect;
         match defect {
             Down => self.stop(id),
-            DiskHangs => self.machines[id.index()].disk_back_at = FOR_EVER,
-            AlgorithmHangs => self.machines[id.index()].algorithm_back_at = FOR_EVER,
+            DiskHangs => self.machines[id].disk_back_at = FOR_EVER,
+            AlgorithmHangs => self.machines[id].algorithm_back_at = FOR_EVER,
             CrashLoop | NewAlgorithm => {
                 self.stop(id);
                 return self.start(id);
@@ -137,7 +137,7 @@ impl World<'_> {
 
     /// Has a member that has just started crash again, if that is what it does.
     pub(super) fn keep_crashing(&mut self, id: MemberId) {
-        if self.machines[id.index()].defect == Defect::CrashLoop {
+        if self.machines[id].defect == Defect::CrashLoop {
             let limit = pick(&mut self.cluster.random, &[5, 60]) * TICK;
             let delay = TICK + self.up_to(limit);
             self.at(id, delay, Local::CrashAgain);
@@ -148,7 +148,7 @@ impl World<'_> {
     pub(super) fn mend_members(&mut self) {
         self.sync_time = 0;
         for id in self.cluster.ids() {
-            if std::mem::take(&mut self.machines[id.index()].defect) != Defect::None {
+            if std::mem::take(&mut self.machines[id].defect) != Defect::None {
                 self.stop(id);
             }
         }

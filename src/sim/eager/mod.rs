@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 use self::{ending::Stage, lasting::Defect, plan::Plan};
 use super::{Measure, cluster::Cluster, violation::Checked};
 use crate::{
-    ExtendedFrame, Member, MemberId, MemberSet, MemoryStore, Pacing, Synced, Write,
+    ExtendedFrame, Member, MemberId, MemberSet, MemoryStore, Pacing, PerMember, Synced, Write,
     algorithm::{Algorithm, StepFailure, StepInput},
 };
 
@@ -40,7 +40,7 @@ enum Event {
     },
     Request,
     LateCalls,
-    Mishap,
+    Fault,
     Review,
 }
 
@@ -113,8 +113,8 @@ pub(super) struct World<'a> {
     plan: Plan,
     events: BTreeMap<(u64, u64), Event>,
     event_count: u64,
-    machines: Vec<Machine>,
-    wires: Vec<Wire>,
+    machines: PerMember<Machine>,
+    wires: PerMember<PerMember<Wire>>,
     stage: Stage,
     /// When the last frame that was sent under faults arrives.
     stragglers_until: u64,
@@ -147,13 +147,13 @@ impl<'a> World<'a> {
             Faults::Passing => Plan::hostile(random),
             Faults::Lasting => Plan::lasting(random),
         };
-        let (count, is_aligned) = (cluster.nodes.len(), config.pacing == Pacing::Lockstep);
+        let (membership, is_aligned) = (config.membership(), config.pacing == Pacing::Lockstep);
         // Lockstep suspects after one silent tick, so it needs clocks that run alike.
         let machine = |_| Machine {
             tick_time: if is_aligned { TICK } else { random.u64(TICK * 8 / 10..=TICK * 12 / 10) },
             ..Machine::default()
         };
-        let machines = (0..count).map(machine).collect();
+        let machines = membership.per_member(machine);
         cluster.encodes = cluster.random.u8(..8) == 0;
         cluster.released = plan.released;
         let config = cluster.config.clone();
@@ -168,7 +168,7 @@ impl<'a> World<'a> {
             events: BTreeMap::new(),
             event_count: 0,
             machines,
-            wires: vec![Wire::default(); count * count],
+            wires: membership.per_member(|_| membership.per_member(|_| Wire::default())),
             stage: Stage::Faulty,
             stragglers_until: 0,
             lost: MemberSet::EMPTY,
@@ -188,7 +188,7 @@ impl<'a> World<'a> {
             self.at(id, delay, Local::Start);
         }
         self.after(TICK + 1, Event::Request);
-        self.after(TICK, Event::Mishap);
+        self.after(TICK, Event::Fault);
         self.after(self.plan.heal_at, Event::Review);
         while self.stage != Stage::Over {
             let ((time, _), event) = self.events.pop_first().expect("reviews go on to the end");
@@ -213,7 +213,7 @@ impl<'a> World<'a> {
     }
 
     fn is_faulty(&self) -> bool {
-        self.stage == Stage::Faulty && !self.cluster.nodes.iter().any(|node| node.stale)
+        self.stage == Stage::Faulty && !self.cluster.nodes.values().any(|node| node.stale)
     }
 
     /// How long something takes that mostly takes up to `usual`.
@@ -232,11 +232,11 @@ impl<'a> World<'a> {
     }
 
     fn at(&mut self, member: MemberId, delay: u64, what: Local) {
-        self.after(delay, Event::At { member, life: self.machines[member.index()].life, what });
+        self.after(delay, Event::At { member, life: self.machines[member].life, what });
     }
 
     fn wire(&mut self, from: MemberId, to: MemberId) -> &mut Wire {
-        &mut self.wires[from.index() * self.machines.len() + to.index()]
+        &mut self.wires[from][to]
     }
 
     fn peers(&self, id: MemberId) -> impl Iterator<Item = MemberId> + use<> {
@@ -245,12 +245,12 @@ impl<'a> World<'a> {
 
     fn handle(&mut self, event: Event) -> Checked {
         match event {
-            Event::At { member, life, what } if self.machines[member.index()].life == life => {
+            Event::At { member, life, what } if self.machines[member].life == life => {
                 self.handle_local(member, what)?;
                 self.drive(member)
             }
             Event::Frame { from, to, sent_at, frame }
-                if sent_at >= self.machines[to.index()].deaf_before =>
+                if sent_at >= self.machines[to].deaf_before =>
             {
                 self.cluster.deliver(from, to, *frame);
                 if self.strikes(self.plan.batching) {
@@ -262,13 +262,13 @@ impl<'a> World<'a> {
             Event::At { .. } | Event::Frame { .. } => Ok(()),
             Event::Request => self.next_request(),
             Event::LateCalls => self.late_calls(),
-            Event::Mishap => self.next_mishap(),
+            Event::Fault => self.next_fault(),
             Event::Review => self.review(),
         }
     }
 
     fn handle_local(&mut self, id: MemberId, what: Local) -> Checked {
-        let (is_faulty, machine) = (self.is_faulty(), &mut self.machines[id.index()]);
+        let (is_faulty, machine) = (self.is_faulty(), &mut self.machines[id]);
         match (what, self.cluster.member_mut(id)) {
             (Local::Start, None) if machine.defect != Defect::Down => return self.start(id),
             (Local::Start, _) | (_, None) => {}
@@ -302,7 +302,7 @@ impl<'a> World<'a> {
     }
 
     fn start(&mut self, id: MemberId) -> Checked {
-        match self.machines[id.index()].defect {
+        match self.machines[id].defect {
             Defect::NewAlgorithm => self.cluster.start_with(id, Member::with_new_algorithm)?,
             _ => self.cluster.start(id)?,
         }
@@ -322,13 +322,13 @@ impl<'a> World<'a> {
         if self.wire(from, to).is_cut(now) || self.cluster.member(to).is_none() {
             return self.at(from, TICK, Local::Dial(to));
         }
-        self.machines[from.index()].connected.insert(to);
+        self.machines[from].connected.insert(to);
         self.cluster.connect(from, to);
     }
 
     /// Starts a call to the disk or the algorithm.
     fn call(&mut self, id: MemberId, delay: u64, what: Local) {
-        let (now, machine) = (self.now(), &mut self.machines[id.index()]);
+        let (now, machine) = (self.now(), &mut self.machines[id]);
         let is_step = matches!(what, Local::Stepped(_));
         let back_at = if is_step { machine.algorithm_back_at } else { machine.disk_back_at };
         let delay = delay.max(back_at.saturating_sub(now));
@@ -339,7 +339,7 @@ impl<'a> World<'a> {
     fn take_steps(&mut self, id: MemberId, inputs: Vec<StepInput>) -> Checked {
         let mut results = Vec::with_capacity(inputs.len());
         for input in &inputs {
-            let is_defective = match self.machines[id.index()].defect {
+            let is_defective = match self.machines[id].defect {
                 Defect::EveryStepFails => true,
                 Defect::LaterStepsFail => input.received.is_some(),
                 _ => false,
@@ -360,14 +360,14 @@ impl<'a> World<'a> {
         }
         while let Some(inputs) = self.cluster.poll_steps(id)? {
             let delay = self.duration(self.plan.max_step_time);
-            if delay == 0 && self.machines[id.index()].algorithm_back_at <= self.now() {
+            if delay == 0 && self.machines[id].algorithm_back_at <= self.now() {
                 self.take_steps(id, inputs)?;
             } else {
                 self.call(id, delay, Local::Stepped(inputs));
             }
         }
         if let Some(write) = self.cluster.poll_write(id)? {
-            self.machines[id.index()].write = Some(write);
+            self.machines[id].write = Some(write);
             let delay = self.sync_time + self.duration(self.plan.max_write_time);
             self.call(id, delay, Local::Stored);
             if self.strikes(self.plan.crash_in_write) {
@@ -389,7 +389,7 @@ impl<'a> World<'a> {
     fn send(&mut self, from: MemberId, to: MemberId) -> Checked {
         let (sent_at, wire) = (self.now(), *self.wire(from, to));
         let is_cut = wire.is_cut(sent_at);
-        if !self.machines[from.index()].connected.contains(to) || (is_cut && wire.blocks) {
+        if !self.machines[from].connected.contains(to) || (is_cut && wire.blocks) {
             return Ok(());
         }
         while let Some(frame) = self.cluster.poll_frame(from, to)? {

@@ -5,8 +5,50 @@
 
 use fastrand::Rng;
 
-use super::{TICK, faults::Mishap};
+use super::TICK;
 use crate::{Capacity, Config, MemberId, MemberSet, Pacing};
+
+/// Something that can go wrong.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum FaultKind {
+    Crash,
+    PowerCut,
+    /// A crash for ever, while the algorithm tolerates one more.
+    Death,
+    CutOneWay,
+    CutBothWays,
+    Partition,
+    Reconnect,
+    DiskHangs,
+    AlgorithmHangs,
+    AlgorithmDies,
+    Quota,
+    Sweep,
+    Wipe,
+    Rollback,
+    /// A copy of the directory is started elsewhere.
+    Copy,
+}
+
+impl FaultKind {
+    /// All that a run can heal from.
+    pub const ALL: [Self; 14] = [
+        Self::Crash,
+        Self::PowerCut,
+        Self::CutOneWay,
+        Self::CutBothWays,
+        Self::Partition,
+        Self::Reconnect,
+        Self::DiskHangs,
+        Self::AlgorithmHangs,
+        Self::AlgorithmDies,
+        Self::Quota,
+        Self::Sweep,
+        Self::Wipe,
+        Self::Rollback,
+        Self::Copy,
+    ];
+}
 
 #[derive(Debug)]
 pub(super) struct Plan {
@@ -16,9 +58,9 @@ pub(super) struct Plan {
     pub crash_stop: bool,
     /// When faults end.
     pub heal_at: u64,
-    pub mishaps: Vec<Mishap>,
-    /// The mean time between mishaps.
-    pub mishap_gap: u64,
+    pub faults: Vec<FaultKind>,
+    /// The mean time between faults.
+    pub fault_gap: u64,
     /// The mean time between requests.
     pub request_gap: u64,
     pub name_count: usize,
@@ -51,13 +93,13 @@ pub(super) fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
 
 impl Plan {
     pub fn hostile(random: &mut Rng) -> Self {
-        let mishaps: Vec<_> = Mishap::ALL.into_iter().filter(|_| random.u8(..5) < 2).collect();
+        let faults: Vec<_> = FaultKind::ALL.into_iter().filter(|_| random.u8(..5) < 2).collect();
         let heal_at = random.u64(10..90) * TICK;
         Self {
             first_start: random.u8(..4) == 0,
             crash_stop: false,
             heal_at,
-            mishap_gap: pick(random, &[1, 3, 3, 8]) * TICK,
+            fault_gap: pick(random, &[1, 3, 3, 8]) * TICK,
             request_gap: heal_at / pick(random, &[6, 15, 40]),
             name_count: pick(random, &[2, 5, 12]),
             retires: random.u8(..3) == 0,
@@ -77,7 +119,7 @@ impl Plan {
                 0 => MemberId::all(9).filter(|_| random.bool()).collect(),
                 _ => MemberSet::EMPTY,
             },
-            mishaps,
+            faults,
         }
     }
 
@@ -97,7 +139,7 @@ impl Plan {
             first_start: false,
             crash_stop: true,
             heal_at: random.u64(1..12) * TICK,
-            mishaps: vec![Mishap::Death],
+            faults: vec![FaultKind::Death],
             name_count: 1,
             loss: 0.0,
             duplication: 0.0,

@@ -80,7 +80,7 @@ fn a_seed_replays_a_run_exactly() {
         let trace = |seed| {
             let mut lines = Vec::new();
             let measure = simulation.trace(seed, |time, text| lines.push(format!("{time} {text}")));
-            assert_eq!(measure, simulation.run(seed), "a journal changes the run");
+            assert_eq!(measure, simulation.run(seed), "a tracer changes the run");
             lines
         };
         for seed in 0..5 {

@@ -10,8 +10,8 @@ use crate::{
     algorithm::{BUILT_IN_NAMES, Origin},
     sim::{
         Model, Probabilities, Simulation,
+        failure_pattern::{FailurePattern, Label},
         lockstep::Lockstep,
-        weather::{Label, Weather},
     },
 };
 
@@ -20,11 +20,11 @@ fn reach(simulation: &Simulation<'_>, seed: u64) -> Lockstep<'static> {
     let mut cluster = simulation.cluster(seed, None);
     let random = &mut cluster.random;
     let chances = Probabilities { variation: 1.0, ..Probabilities::uniform(0.5, 0.7) };
-    let mut weather = Weather::probabilistic(chances, simulation.member_count, random);
+    let mut pattern = FailurePattern::probabilistic(chances, simulation.member_count, random);
     let (length, restarts) = (random.u64(1..60), random.bool());
     let mut run = Lockstep::new(cluster, restarts);
     for step in 1..=length {
-        let label = weather.label(step, &mut run.cluster.random);
+        let label = pattern.label(step, &mut run.cluster.random);
         run.step(simulation.algorithm, label).unwrap();
         if !run.decided().is_empty() {
             break;
@@ -129,9 +129,10 @@ fn from_any_reached_state_a_selective_stable_period_decides_within_the_bound() {
     }
 }
 
-/// The expected medians come from an independent model of the paper's appendix A.
+/// The paper gives bounds and no medians, so the figures here are this simulator's own, rounded.
+/// They guard against a change that makes decisions take markedly more steps, or suspiciously few.
 #[test]
-fn median_steps_are_of_the_size_that_an_independent_model_gives() {
+fn median_steps_stay_within_a_factor_of_two() {
     let table = [(3, 1.0, [5, 3]), (3, 0.9, [7, 5]), (3, 0.7, [43, 14]), (5, 0.9, [10, 5])];
     for (count, chance, medians) in table {
         for (algorithm, expected) in ["chandra-toueg", "indulgent"].into_iter().zip(medians) {

@@ -52,6 +52,16 @@ fn a_welcome_while_the_former_directorys_votes_count() {
 }
 
 #[test]
+fn a_listing_that_does_not_wait_for_what_clients_have_seen() {
+    assert_caught(
+        Fault::ForgetsShownDecisions,
+        Model::Eager,
+        Property::Linearizability,
+        "would not list",
+    );
+}
+
+#[test]
 fn frames_from_a_copy_of_a_live_directory() {
     assert_caught(Fault::HeedsCopies, Model::Eager, Property::LostDisks, "halts wrongly");
 }

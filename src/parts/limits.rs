@@ -1,0 +1,76 @@
+//! Whether there is room for one more instance or waiter.
+
+use crate::{Capacity, Config, Rejection, wrapper::Instances};
+
+#[derive(Debug)]
+pub(crate) struct Limits {
+    capacity: Capacity,
+    /// Every member may fill its own capacity, and each has to hold the others' instances too.
+    member_count: usize,
+    recent_bytes: usize,
+    window_bytes: usize,
+    is_storage_full: bool,
+}
+
+impl Limits {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            capacity: config.capacity,
+            member_count: config.membership().size(),
+            recent_bytes: config.recent_bytes,
+            window_bytes: config.window_bytes,
+            is_storage_full: false,
+        }
+    }
+
+    pub fn set_storage_full(&mut self, is_full: bool) {
+        self.is_storage_full = is_full;
+    }
+
+    pub fn check_waiters(&self, waiter_count: usize) -> Result<(), Rejection> {
+        let limit = self.capacity.waiters;
+        if waiter_count < limit { Ok(()) } else { Err(Rejection::TooManyWaiters(limit)) }
+    }
+
+    /// Checks a client's new instance of `size_bytes`, while the log has `log_bytes` in memory.
+    pub fn check_proposal(
+        &self,
+        size_bytes: usize,
+        instances: &Instances,
+        log_bytes: usize,
+    ) -> Result<(), Rejection> {
+        let Capacity { open_instances, open_bytes, .. } = self.capacity;
+        // Decisions that await a slow disk hold their values as open instances do.
+        let unsynced_bytes = log_bytes.saturating_sub(self.recent_bytes);
+        if self.is_storage_full {
+            Err(Rejection::StorageFull)
+        } else if instances.len() >= open_instances {
+            Err(Rejection::TooManyOpen(open_instances))
+        } else if instances.size_bytes() + unsynced_bytes + size_bytes > open_bytes {
+            Err(Rejection::TooManyOpenBytes(open_bytes))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Checks a retirement that would add to `retired_count` prefixes.
+    pub fn check_retirement(&self, retired_count: usize) -> Result<(), Rejection> {
+        let limit = self.capacity.retired_prefixes;
+        if retired_count < limit { Ok(()) } else { Err(Rejection::TooManyRetired(limit)) }
+    }
+
+    /// The most open instances, those of peers included.
+    pub fn max_open(&self) -> usize {
+        self.capacity.open_instances.saturating_mul(self.member_count)
+    }
+
+    pub fn has_room_for_peer_instance(&self, instances: &Instances) -> bool {
+        instances.len() < self.max_open()
+            && instances.size_bytes() < self.capacity.open_bytes.saturating_mul(self.member_count)
+    }
+
+    /// Whether a frame's body can be taken in. Log entries pile up only while the disk is behind.
+    pub fn has_room_for_body(&self, log_bytes: usize) -> bool {
+        log_bytes <= self.recent_bytes + self.member_count * self.window_bytes
+    }
+}
