@@ -37,7 +37,7 @@ impl Member {
         self.suspicions.opened(key, self.now, &self.instances);
         self.scheduler.opened(key);
         self.writer.opened(key, self.trusted_first_process(key).is_some(), &self.instances);
-        let (instance, suspects) = (&self.instances[key], self.detector.suspects());
+        let (instance, suspects) = (&self.instances[key], self.suspicions.within(key).suspects);
         let delay_ticks = |peer| self.log_senders[peer].delay_ticks(self.now);
         let left_out = self.thrift.opened((key, instance), origin, suspects, self.now, delay_ticks);
         self.transmitter.opened(key, left_out);
@@ -68,7 +68,7 @@ impl Member {
     /// hears of a proposal first; with any other algorithm that only costs a hop.
     pub(super) fn trusted_first_process(&self, key: InstanceKey) -> Option<MemberId> {
         let first = self.instances[key].player_of(ProcessId(1));
-        (first != self.membership.id() && !self.detector.suspects().contains(first))
+        (first != self.membership.id() && !self.suspicions.within(key).suspects.contains(first))
             .then_some(first)
     }
 

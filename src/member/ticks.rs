@@ -43,8 +43,9 @@ impl Member {
     }
 
     fn tick_steps(&mut self) {
-        let has_new_clique = self.suspicions.tick_cliques();
-        if self.suspicions.review_failures(self.now, &self.instances) || has_new_clique {
+        let round_trip_ticks = |peer| self.resend_timers[peer].round_trip_ticks();
+        let has_changed = self.suspicions.tick(self.now, round_trip_ticks);
+        if self.suspicions.review_failures(self.now, &self.instances) || has_changed {
             self.instances.keys().into_iter().for_each(|key| self.wake(key));
         }
         self.scheduler.tick(self.now, &self.instances);

@@ -17,6 +17,7 @@ pub(crate) struct ResendTimer {
     /// The peer's latest ticks, oldest first, each with the tick of ours that it had heard by then.
     echoes: VecDeque<(u64, u64)>,
     overdue_before: u64,
+    round_trip_ticks: Option<u64>,
 }
 
 impl ResendTimer {
@@ -29,6 +30,7 @@ impl ResendTimer {
         if self.peer_tick < before {
             self.echoes.clear();
         }
+        self.round_trip_ticks = extension.and_then(|it| Some(now.saturating_sub(it.echo?)));
         let Some(&Extension { tick, echo: Some(echo), .. }) = extension else { return };
         if self.echoes.back().is_none_or(|(last, _)| *last < tick) {
             // An echo of this member's previous run may lie in the future.
@@ -39,6 +41,11 @@ impl ResendTimer {
             self.overdue_before = echo;
             self.echoes.pop_front();
         }
+    }
+
+    /// How long a frame took to the peer and its echo back, queues included.
+    pub fn round_trip_ticks(&self) -> Option<u64> {
+        self.round_trip_ticks
     }
 
     /// What to echo to the peer.

@@ -3,18 +3,25 @@
 //! That is whomever the detector suspects, and any peer whose steps in the instance fail. An old
 //! instance is also confined to a clique. A young one is not, since most are decided sooner over
 //! whatever links there are.
+//!
+//! A peer behind a long queue is alive, but a quorum with quick links should not wait for it. Such
+//! a *lagging* peer is suspected only early in an instance, because the quick ones may be of no use.
 
 use super::cliques::Cliques;
 use crate::{
-    Config, Fault, MemberId, MemberSet, Planted,
+    Config, Fault, MemberId, MemberSet, Membership, Planted,
     wrapper::{InstanceKey, Instances, PerInstance, Queue, Suspicion},
 };
 
 /// A peer repeats that its steps fail with every resend. It is believed for this many of those.
 const FAILURE_REVIEW_RESENDS: u64 = 4;
 
+/// For this many times the member's patience a new instance goes without the lagging peers.
+const LAGGING_PATIENCES: u64 = 3;
+
 #[derive(Debug, Default)]
 struct Local {
+    opened_at: u64,
     /// Whether the instance has been open for longer than a healthy cluster needs.
     is_old: bool,
     /// The peers that say that their steps in it fail.
@@ -25,12 +32,15 @@ struct Local {
 
 #[derive(Debug)]
 pub(crate) struct Suspicions {
-    id: MemberId,
+    membership: Membership,
+    patience_ticks: u64,
+    now: u64,
     planted: Planted,
     old_after_ticks: u64,
     review_every_ticks: u64,
     /// The detector's output.
     suspects: MemberSet,
+    lagging: MemberSet,
     cliques: Cliques,
     locals: PerInstance<Local>,
     young: Queue<u64>,
@@ -40,11 +50,14 @@ pub(crate) struct Suspicions {
 impl Suspicions {
     pub fn new(config: &Config, suspects: MemberSet) -> Self {
         Self {
-            id: config.id,
+            membership: config.membership(),
+            patience_ticks: config.patience_ticks,
+            now: 0,
             planted: config.planted(),
             old_after_ticks: config.store_after_ticks,
             review_every_ticks: FAILURE_REVIEW_RESENDS * config.resend_after_ticks,
             suspects,
+            lagging: MemberSet::EMPTY,
             cliques: Cliques::new(config),
             locals: PerInstance::new(),
             young: Queue::default(),
@@ -53,7 +66,7 @@ impl Suspicions {
     }
 
     pub fn opened(&mut self, key: InstanceKey, now: u64, instances: &Instances) {
-        self.locals.insert(key, Local::default());
+        self.locals.insert(key, Local { opened_at: now, ..Local::default() });
         self.young.push_at(key, now, instances);
     }
 
@@ -62,20 +75,22 @@ impl Suspicions {
     }
 
     pub fn within(&self, key: InstanceKey) -> Suspicion {
-        let Local { is_old, failing, .. } = self.locals[key];
+        let Local { opened_at, is_old, failing, .. } = self.locals[key];
         let ignored = match is_old && !self.planted.has(Fault::NoCliques) {
             true => self.cliques.outsiders(failing),
             false => MemberSet::EMPTY,
         };
-        assert!(!ignored.contains(self.id), "a member is in its own clique");
-        Suspicion { suspects: self.suspects.union(failing).union(ignored), ignored }
+        assert!(!ignored.contains(self.membership.id()), "a member is in its own clique");
+        let is_early = self.now < opened_at + LAGGING_PATIENCES * self.patience_ticks;
+        let lagging = if is_early { self.lagging } else { MemberSet::EMPTY };
+        Suspicion { suspects: self.suspects.union(failing).union(ignored).union(lagging), ignored }
     }
 
     /// Takes the detector's output. Returns whether it has changed.
     pub fn set_suspects(&mut self, suspects: MemberSet) -> bool {
         let has_changed = std::mem::replace(&mut self.suspects, suspects) != suspects;
         if has_changed {
-            self.cliques.report(self.id, suspects);
+            self.cliques.report(self.membership.id(), suspects);
         }
         has_changed
     }
@@ -94,9 +109,17 @@ impl Suspicions {
         self.has_failing_peers |= is_failing;
     }
 
-    /// Returns whether the clique may have changed.
-    pub fn tick_cliques(&mut self) -> bool {
-        self.cliques.tick()
+    /// Returns whether the clique or the lagging peers may have changed.
+    pub fn tick(&mut self, now: u64, round_trip_ticks: impl Fn(MemberId) -> Option<u64>) -> bool {
+        let peers_where = |holds: &dyn Fn(u64) -> bool| {
+            self.membership.peers_where(|peer| round_trip_ticks(peer).is_some_and(holds))
+        };
+        let quick = peers_where(&|ticks| ticks <= self.patience_ticks / 2).without(self.suspects);
+        let has_quick_quorum = quick.len() + 1 >= self.membership.quorum();
+        let lagging = peers_where(&|ticks| has_quick_quorum && ticks > self.patience_ticks);
+        self.now = now;
+        let has_changed = std::mem::replace(&mut self.lagging, lagging) != lagging;
+        self.cliques.tick() || has_changed
     }
 
     /// From time to time, forgets the failures that a peer has not repeated: the word that they

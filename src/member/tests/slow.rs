@@ -1,4 +1,4 @@
-//! Slow disks and long backlogs.
+//! Slow disks, slow links and long backlogs.
 
 use super::*;
 
@@ -30,6 +30,32 @@ fn members_decide_however_slow_all_their_disks_are() {
         run_with_slow_disks(&mut cluster, 12 * sync_ticks, sync_ticks);
         let counts: Vec<_> = cluster.stores().map(|store| store.decisions().len()).collect();
         assert_eq!(counts, [9; 3], "{algorithm}, with syncs of {sync_ticks} ticks");
+    }
+}
+
+#[test]
+fn a_quorum_with_quick_links_does_not_wait_for_a_member_behind_a_long_queue() {
+    for algorithm in ["indulgent", "chandra-toueg"] {
+        let mut cluster = Cluster::with(3, built_in(algorithm).unwrap(), |_| {});
+        let (mut queue, mut calls) = (std::collections::VecDeque::new(), Vec::new());
+        for tick in 0..2000 {
+            if tick >= 500 && tick % 100 == 0 {
+                calls.push(cluster.propose(1, &cluster.name_led_by(3, &format!("{tick}/")), "v"));
+            }
+            cluster.ids().for_each(|id| cluster.member(id).handle_tick());
+            for (from, to) in [(1, 2), (2, 1), (3, 1), (3, 2), (1, 3), (2, 3)].repeat(4) {
+                cluster.work(from);
+                match cluster.frame(from, to) {
+                    Some(frame) if to == 3 => queue.push_back((from, frame)),
+                    Some(frame) => cluster.deliver(from, to, frame),
+                    None => {}
+                }
+            }
+            // Half as many frames get through as are sent, so member 3 is never silent or deaf.
+            queue.pop_front().into_iter().for_each(|(from, frame)| cluster.deliver(from, 3, frame));
+            assert!(calls.drain(..).all(|call| cluster.reply(call) == decided("v")), "{algorithm}");
+        }
+        assert!(cluster.member(1).suspects().is_empty());
     }
 }
 

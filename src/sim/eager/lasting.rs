@@ -30,6 +30,8 @@ enum LinkDefect {
     None,
     Cut,
     Lossy,
+    /// Every frame waits this long in a queue.
+    Slow(u64),
     /// It works or fails by chance, for this long at a time.
     Flapping(u64),
 }
@@ -86,10 +88,11 @@ impl World<'_> {
     }
 
     fn any_link_defect(&mut self) -> LinkDefect {
-        match self.up_to(9) {
+        match self.up_to(10) {
             0..=4 => LinkDefect::None,
             5..=7 => LinkDefect::Cut,
             8 => LinkDefect::Lossy,
+            9 => LinkDefect::Slow(pick(&mut self.cluster.random, &[15, 60]) * TICK),
             _ => LinkDefect::Flapping(pick(&mut self.cluster.random, &[3, 15, 60]) * TICK),
         }
     }
@@ -99,6 +102,7 @@ impl World<'_> {
             LinkDefect::None => return,
             LinkDefect::Cut => self.cut(from, to, FOR_EVER),
             LinkDefect::Lossy => *self.wire(from, to) = Wire { loss: 0.5, ..Wire::default() },
+            LinkDefect::Slow(delay) => *self.wire(from, to) = Wire { delay, ..Wire::default() },
             LinkDefect::Flapping(period) => {
                 *self.wire(from, to) = Wire { flap_period: Some(period), ..Wire::default() };
             }

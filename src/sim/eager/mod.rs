@@ -84,6 +84,8 @@ struct Wire {
     blocks: bool,
     /// The share of frames that vanish.
     loss: f32,
+    /// What a queue adds to the time of every frame.
+    delay: u64,
     /// How often chance decides anew whether it is cut.
     flap_period: Option<u64>,
 }
@@ -399,8 +401,8 @@ impl<'a> World<'a> {
             }
             let copy = self.strikes(self.plan.duplication).then(|| frame.clone());
             for frame in copy.into_iter().chain([frame]) {
-                let delay = 1 + self.duration(self.plan.max_delay);
-                if self.stage == Stage::Faulty {
+                let delay = 1 + wire.delay + self.duration(self.plan.max_delay);
+                if self.stage == Stage::Faulty || wire.delay > 0 {
                     self.stragglers_until = self.stragglers_until.max(sent_at + delay);
                 }
                 self.after(delay, Event::Frame { from, to, sent_at, frame: Box::new(frame) });
