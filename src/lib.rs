@@ -41,7 +41,6 @@ pub use retired::Retired;
 pub use status::{Halt, NotReady, Notice, PeerStatus, Refusal, Reply, Status, Traffic};
 pub use store::{
     Batch, ChannelRecord, EntryPayload, HardState, InstanceRecord, LogEntry, LogPage, LogReadError,
-    MemoryStore, PeerRecord, Recovered, StoredLog, Synced, Write,
+    MemoryStore, Numbers, PeerRecord, Recovered, StoredLog, Synced, Write,
 };
-pub use wrapper::Numbers;
 pub use write_history::{WriteHistory, WriteId};

@@ -2,11 +2,13 @@
 
 mod entry;
 mod memory;
+mod numbers;
 mod record;
 mod write;
 
 pub use entry::{EntryPayload, LogEntry};
 pub use memory::MemoryStore;
+pub use numbers::Numbers;
 pub use record::{ChannelRecord, HardState, InstanceRecord, PeerRecord};
 pub use write::{Batch, Synced, Write};
 pub(crate) use write::{Held, Urgency};

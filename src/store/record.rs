@@ -3,11 +3,11 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::numbers::Numbers;
 use crate::{
     Identity, MemberId, Membership, WriteHistory, WriteId,
     codec::{self, DecodeError, Packed, require},
     limits::{MAX_MEMBERS, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, MAX_VALUE_BYTES},
-    wrapper::Numbers,
 };
 
 /// No counter gets this far, and below it none can overflow.

@@ -5,13 +5,12 @@ use std::num::NonZeroU64;
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::numbers::Numbers;
 use crate::{
     codec::Packed,
     frame::Message,
     limits::{MAX_BUFFERED_BYTES, MAX_BUFFERED_MESSAGES},
     pacing::Resend,
-    store::ChannelRecord,
+    store::{ChannelRecord, Numbers},
 };
 
 /// What a member tells a peer to be on its disk.

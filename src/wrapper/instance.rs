@@ -50,7 +50,7 @@ pub(crate) struct Instance {
     is_runnable: bool,
     /// The suspects of the last step.
     suspects: MemberSet,
-    /// Those of peers are not acknowledged, so a crash may lose them. The next one is last.
+    /// Those of peers are not acknowledged, so a crash may lose them. The next one is first.
     inbox: SmallVec<[Inbound; 1]>,
     channels: PerMember<Channel>,
     /// The effects of the steps that are in no write yet.
@@ -97,7 +97,7 @@ impl Instance {
         Ok(Self {
             state: state.map(|state| state.unpack(&input)),
             round,
-            inbox: own_messages.iter().rev().map(own).collect(),
+            inbox: own_messages.iter().map(own).collect(),
             channels,
             ..Self::new(name, input.clone(), membership, 0)
         })
@@ -120,7 +120,6 @@ impl Instance {
             round: self.round,
             own_messages: self
                 .inbox_from(self.membership.id())
-                .rev()
                 .map(|own| pack(&own.payload))
                 .collect(),
             channels: self.channels.iter().map(channel_record).collect(),
@@ -171,7 +170,7 @@ impl Instance {
         self.name.len() + self.input.len()
     }
 
-    fn inbox_from(&self, sender: MemberId) -> impl DoubleEndedIterator<Item = &Inbound> + Clone {
+    fn inbox_from(&self, sender: MemberId) -> impl Iterator<Item = &Inbound> + Clone {
         self.inbox.iter().filter(move |inbound| inbound.sender == sender)
     }
 
@@ -190,7 +189,7 @@ impl Instance {
         let size_bytes: usize = queued.clone().map(|queued| queued.payload.len()).sum();
         let has_room = queued.count() < MAX_BUFFERED_MESSAGES && size_bytes < MAX_BUFFERED_BYTES;
         if !is_queued && has_room {
-            self.inbox.insert(0, Inbound { sender, number: Some(number), payload });
+            self.inbox.push(Inbound { sender, number: Some(number), payload });
         }
         None
     }
@@ -232,7 +231,7 @@ impl Instance {
     }
 
     fn next_message(&self, ignored: MemberSet) -> Option<usize> {
-        self.inbox.iter().rposition(|inbound| !ignored.contains(inbound.sender))
+        self.inbox.iter().position(|inbound| !ignored.contains(inbound.sender))
     }
 
     fn is_full(&self) -> bool {
@@ -249,7 +248,7 @@ impl Instance {
     pub fn next_step(&mut self, suspicion: Suspicion) -> StepInput {
         let next = self.next_message(suspicion.ignored);
         if let Some(index) = next {
-            self.inbox[index..].rotate_left(1);
+            self.inbox[..=index].rotate_right(1);
         }
         let envelope = |inbound: &Inbound| Envelope {
             peer: self.rotation.process(inbound.sender),
@@ -258,7 +257,7 @@ impl Instance {
         let (from, received) = match &self.state {
             None => (Origin::Proposal(self.input.clone()), None),
             Some(state) => {
-                (Origin::State(state.clone()), next.and(self.inbox.last()).map(envelope))
+                (Origin::State(state.clone()), next.and(self.inbox.first()).map(envelope))
             }
         };
         StepInput {
@@ -301,7 +300,7 @@ impl Instance {
         output: StepOutput,
     ) -> Option<(MemberId, u64)> {
         assert!(output.decision.is_none(), "a decision closes the instance");
-        let received = had_message.then(|| self.inbox.pop().expect("the message is still queued"));
+        let received = had_message.then(|| self.inbox.remove(0));
         let received = received.and_then(|inbound| Some((inbound.sender, inbound.number?)));
         if let Some((sender, number)) = received {
             self.channels[sender].mark_received(number);
@@ -310,7 +309,7 @@ impl Instance {
         for Envelope { peer, payload } in output.sends {
             let recipient = self.rotation.member(peer);
             if recipient == self.membership.id() {
-                self.inbox.push(Inbound { sender: recipient, number: None, payload });
+                self.inbox.insert(0, Inbound { sender: recipient, number: None, payload });
             } else {
                 let message = self.channels[recipient].number(payload);
                 self.staged.push(Effect::Send(recipient, message));

@@ -7,7 +7,7 @@ use std::path::Path;
 use yolmt_tests::files_under;
 
 const CRATES: &[&str] =
-    &["sidecar", "client/rust", "bench/load", "bench/compare", "proto", "tests"];
+    &[".", "sidecar", "client/rust", "bench/load", "bench/compare", "proto", "tests"];
 
 /// A path from the root of a crate.
 type ModulePath = Vec<String>;

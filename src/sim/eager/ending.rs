@@ -1,6 +1,6 @@
 //! After the faults: everything finishes, everyone learns it, and then nothing is written.
 
-use super::{Event, Local, TICK, World, workload::name};
+use super::{Event, Local, Stage, TICK, World, workload::name};
 use crate::{
     MemberId, MemberSet, Name, NotReady, Request, VotingState,
     sim::violation::{Checked, ensure, violation},
@@ -17,24 +17,6 @@ const LAST_WRITES: u64 = 3 * TICK;
 
 /// How long an idle cluster is watched.
 const IDLE: u64 = 4 * TICK;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
-    Faulty,
-    /// One fault lasts, which these members must be able to live with.
-    Impaired {
-        well: MemberSet,
-        since: u64,
-    },
-    Healed {
-        since: u64,
-    },
-    Settled,
-    Idle {
-        write_count: u64,
-    },
-    Over,
-}
 
 impl World<'_> {
     pub(super) fn review(&mut self) -> Checked {

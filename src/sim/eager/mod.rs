@@ -12,7 +12,7 @@ mod workload;
 
 use std::collections::BTreeMap;
 
-use self::{ending::Stage, lasting::Defect, plan::Plan};
+use self::{lasting::Defect, plan::Plan};
 use super::{Measure, cluster::Cluster, violation::Checked};
 use crate::{
     ExtendedFrame, Member, MemberId, MemberSet, MemoryStore, Pacing, PerMember, Synced, Write,
@@ -96,6 +96,25 @@ impl Wire {
         let is_down = |period: u64| super::random(now / period).bool();
         self.cut_until > now || self.flap_period.is_some_and(is_down)
     }
+}
+
+/// How far a run has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Faulty,
+    /// One fault lasts, which these members must be able to live with.
+    Impaired {
+        well: MemberSet,
+        since: u64,
+    },
+    Healed {
+        since: u64,
+    },
+    Settled,
+    Idle {
+        write_count: u64,
+    },
+    Over,
 }
 
 /// What goes wrong in a run.
