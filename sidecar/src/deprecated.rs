@@ -1,7 +1,7 @@
 //! The names that release 0.1.0 gave to public items, so that its programs keep compiling.
 
 use tokio::sync::watch;
-use yolmt_core::Ledger;
+use yolmt_core::HardState;
 
 // Not a type alias, through which the variants could not be imported.
 #[doc(hidden)]
@@ -36,7 +36,7 @@ impl Engine {
 #[doc(hidden)]
 impl Store {
     #[deprecated(note = "renamed to `hard_state`")]
-    pub fn ledger(&self) -> Result<Ledger, StorageError> {
+    pub fn ledger(&self) -> Result<HardState, StorageError> {
         self.hard_state()
     }
 

@@ -24,3 +24,37 @@ fn the_released_names_still_work() {
     assert_eq!(store.ledger().unwrap().identity, store.hard_state().unwrap().identity);
     store.tend_index().unwrap();
 }
+
+#[test]
+fn the_cores_former_names_still_name_its_items() {
+    use yolmt_core::{
+        Archive, ArchiveError, Config,
+        Fact::Retirement,
+        Identity, Ledger, Lineage, Mark, Member, MemberId, MemoryStore, Name,
+        Standing::*,
+        frame::{Body, Finding, Parcel, Question, Span, Verdict::TooManyLost},
+    };
+    let store = MemoryStore::new(Identity([1; 16]), 3);
+    let ledger: &Ledger = store.ledger();
+    assert_eq!(Lineage::latest(&ledger.lineage), Mark { epoch: 0, step: 0 });
+    let name = Name::new("x").unwrap();
+    assert_ne!(Archive::decision(&store, &name), Err(ArchiveError(String::new())));
+
+    let mut member = Member::new(Config::new(MemberId(1), 3, 1, 7), store.recover()).unwrap();
+    let standing: yolmt_core::frame::Standing = member.standing();
+    assert_eq!(
+        (standing, member.log_head(), member.log_tip(), member.tick_stride()),
+        (Joining, 0, 0, 1)
+    );
+    assert_eq!(member.poll_steps_up_to(1), None);
+    let frame = member.poll_frame(MemberId(2), &store as &dyn Archive).unwrap();
+    assert_ne!(frame.verdict, Some(TooManyLost(Default::default())));
+    let body = Body {
+        span: Some(Span { after: 0, through: 1, facts: vec![Retirement(name.clone())] }),
+        answers: Vec::new(),
+        parcels: Vec::<Parcel>::new(),
+        questions: vec![Question { id: 1, name }],
+        findings: vec![Finding { id: 1, started: true }],
+    };
+    assert_eq!(body.names().count(), 2);
+}

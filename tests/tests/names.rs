@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
+use yolmt_proto::v1::ListDecisionsRequest;
 use yolmt_tests::{Cli, Cluster, Host, Member, NameService, Process, assert_mentions, eventually};
 
 /// What the system's resolver loses on a dead nameserver before it asks the next, and a little.
@@ -56,6 +57,21 @@ async fn members_link_although_the_first_nameserver_is_dead() {
     restart_third(&cluster).await;
     assert_eq!(cluster.member(3).propose("b", "2").await, "2");
     assert_eq!(names.most_in_flight(), 1);
+}
+
+#[tokio::test]
+async fn a_restarted_member_lists_nothing_while_it_looks_its_peers_up() {
+    let names = NameService::start();
+    let cluster = named_cluster(&names);
+    cluster.start_all().await;
+    let third = cluster.member(3);
+    third.kill();
+    let missed = cluster.member(1).decide_many("missed/", 20).await;
+    names.set_delay(DEAD_NAMESERVER);
+    third.start();
+    let list = async || third.stub().list_decisions(ListDecisionsRequest::default()).await.ok();
+    let first_listing = eventually("a listing", list).await.into_inner();
+    assert_eq!(first_listing.decisions.len(), missed.len());
 }
 
 #[tokio::test]

@@ -64,6 +64,8 @@ enum Fault {
     All,
     /// Those of the test's instances, and not the member's trial step.
     Real,
+    /// Those that start with any other value, as an algorithm does that checks its values' form.
+    Foreign,
 }
 
 /// Passes calls on to a real algorithm, and spoils those that propose certain values.
@@ -103,7 +105,11 @@ impl AlgorithmService for Saboteur {
         let request = request.into_inner();
         let is_real = |input: &StepInput| !matches!(&input.from, Some(step_input::From::Proposal(value)) if !value.starts_with(b"real"));
         let fault = *self.fault.lock().unwrap();
-        if fault.is_some_and(|fault| fault == Fault::All || request.inputs.iter().any(is_real)) {
+        if fault.is_some_and(|fault| match fault {
+            Fault::All => true,
+            Fault::Real => request.inputs.iter().any(is_real),
+            Fault::Foreign => !request.inputs.iter().all(is_real),
+        }) {
             return Err(Status::internal("out of order"));
         }
         let mut outputs = self.real.clone().step(request.clone()).await?.into_inner().outputs;
@@ -269,6 +275,26 @@ async fn a_member_whose_algorithm_fails_every_step_says_so_and_stops_nobody() {
 async fn a_member_whose_algorithm_fails_only_some_steps_stops_nobody() {
     let (cluster, _saboteur, _real) = decide_without_member_3(Fault::Real).await;
     assert_eq!(cluster.member(3).metric("yolmt_algorithm_up").await, 1.0);
+}
+
+#[tokio::test]
+async fn an_algorithm_that_refuses_some_values_is_not_taken_for_a_broken_one() {
+    let (cluster, saboteur, _real) = sabotaged_cluster(1, "5s").await;
+    *saboteur.fault.lock().unwrap() = Some(Fault::Foreign);
+    let member = cluster.member(1);
+    // First with no decision to try the algorithm on, then with one, then with one from the disk.
+    for life in 0..3 {
+        let failures = member.metric("yolmt_algorithm_failures_total").await;
+        member.propose_detached(&format!("malformed/{life}"), "foreign").await;
+        member.wait_metric("yolmt_algorithm_failures_total", |count| count > failures + 1.0).await;
+        assert_eq!(member.propose(&format!("well formed/{life}"), "real").await, "real");
+        member.wait_metric("yolmt_algorithm_up", |up| up == 1.0).await;
+        assert!(!member.log().contains("falling silent"));
+        if life == 1 {
+            member.restart();
+            member.wait_ready().await;
+        }
+    }
 }
 
 #[tokio::test]

@@ -1,7 +1,7 @@
 //! A member behind a slow line catches up at the line's speed, and keeps its links.
 //! Run with `--nocapture` to see the figures.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use yolmt_tests::{Cluster, Member, Network, proposal, soak};
@@ -22,7 +22,19 @@ async fn fill(member: &Member, total_bytes: usize, value_bytes: usize) -> u64 {
 
 enum Absence {
     Wiped,
+    /// The others go on deciding small values, more of them than large ones cross the line.
+    WipedUnderLoad,
     Down,
+}
+
+/// Decides 25 small values a second, for ever.
+async fn keep_deciding(member: &Member) -> ! {
+    let mut interval = tokio::time::interval(Duration::from_millis(40));
+    for index in 0u64.. {
+        interval.tick().await;
+        member.propose(&format!("meanwhile/{index}"), "v").await;
+    }
+    unreachable!("no test runs so long")
 }
 
 /// The last member copies `seconds` worth of its line.
@@ -31,7 +43,7 @@ async fn catch_up(size: u32, absence: Absence, speed: u64, seconds: u64, value_b
     let network = Network::start(&cluster).await;
     let (absent, others) = cluster.members().split_last().unwrap();
     match absence {
-        Absence::Wiped => absent.wipe(),
+        Absence::Wiped | Absence::WipedUnderLoad => absent.wipe(),
         Absence::Down => absent.kill(),
     }
     let backlog = fill(cluster.member(1), (speed / 8 * seconds) as usize, value_bytes).await;
@@ -53,9 +65,13 @@ async fn catch_up(size: u32, absence: Absence, speed: u64, seconds: u64, value_b
     let connected = format!("yolmt_peer_connected{{peer=\"{size}\"}}");
     join_all(others.iter().map(|peer| peer.wait_metric(&connected, |is| is == 1.0))).await;
     let linked = connections(&network, size);
-    absent.wait_ready().await;
+    tokio::select! {
+        () = absent.wait_ready() => {}
+        never = keep_deciding(cluster.member(1)), if matches!(absence, Absence::WipedUnderLoad) => never,
+    }
     let took = began.elapsed();
-    assert_eq!(absent.status().await.log_length, count);
+    let stored = absent.status().await.log_length;
+    assert!(stored >= count, "{stored} of {count}");
     join_all(cluster.members().iter().map(|member| wait_settled(member, size))).await;
 
     let share = 8.0 * backlog as f64 / speed as f64 / took.as_secs_f64();
@@ -80,6 +96,11 @@ async fn a_wiped_member_at_10_mbit() {
 }
 
 #[tokio::test]
+async fn a_wiped_member_while_the_others_decide() {
+    catch_up(3, Absence::WipedUnderLoad, 10 * MBIT, if soak() { 16 } else { 8 }, 64 << 10).await;
+}
+
+#[tokio::test]
 async fn a_wiped_member_of_five_with_small_values() {
     catch_up(5, Absence::Wiped, 5 * MBIT, if soak() { 32 } else { 6 }, 200).await;
 }
@@ -101,4 +122,20 @@ async fn the_largest_values_are_decided_over_a_slow_line() {
     join_all(["a", "b", "c"].map(propose)).await;
     assert_eq!(connections(&network, 2), before);
     assert_eq!(cluster.member(1).metric("yolmt_resent_messages_total").await, 0.0);
+}
+
+#[tokio::test]
+async fn two_members_do_not_wait_for_a_third_whose_line_is_full() {
+    let cluster = Cluster::builder(3).build();
+    let network = Network::start(&cluster).await;
+    network.throttle(3, MBIT);
+    let began = Instant::now();
+    fill(cluster.member(1), 20 << 20, 1 << 20).await;
+    for index in 0..30 {
+        assert_eq!(cluster.member(1).propose(&format!("small/{index}"), "v").await, "v");
+    }
+    let took = began.elapsed();
+    println!("20 large and 30 small values took {took:.1?}");
+    // By now the line has carried no more than two of the large values.
+    assert!(took < Duration::from_secs(16), "{took:?}");
 }

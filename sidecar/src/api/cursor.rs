@@ -4,9 +4,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tonic::Status;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
-use yolmt_core::{Identity, Lineage, Mark, Name};
+use yolmt_core::{Identity, Name, WriteHistory, WriteId};
 
-/// A token is a [`Cursor`], a [`Mark`] and a checksum. Members ignore what follows the parts that
+/// A token is a [`Cursor`], a [`WriteId`] and a checksum. Members ignore what follows the parts that
 /// they know, so a part can be added at the end without a new version.
 const TOKEN_VERSION: u64 = 1;
 
@@ -35,7 +35,7 @@ impl Cursor {
         token: &[u8],
         prefix: &str,
         directory: Identity,
-        write_history: &Lineage,
+        write_history: &WriteHistory,
         durable_position: u64,
     ) -> Result<Self, Status> {
         let fresh =
@@ -61,7 +61,7 @@ impl Cursor {
 
     /// The token that resumes a watch of `prefix` from here. `written` must be the write that
     /// stored the cursor's position, or a later one.
-    pub fn token(&self, prefix: &str, written: Mark) -> Result<Bytes, Status> {
+    pub fn token(&self, prefix: &str, written: WriteId) -> Result<Bytes, Status> {
         let mut token = postcard::to_stdvec(&(self, written))
             .map_err(|error| Status::internal(error.to_string()))?;
         token.extend(checksum(&token, prefix));
@@ -82,7 +82,7 @@ mod tests {
     const CURSOR: Cursor = Cursor { directory: HERE, position: 7, phase: Phase::Following };
 
     fn token() -> Bytes {
-        CURSOR.token("a/", Lineage::default().latest()).unwrap()
+        CURSOR.token("a/", WriteHistory::default().latest()).unwrap()
     }
 
     fn start(
@@ -91,7 +91,7 @@ mod tests {
         directory: Identity,
         durable_position: u64,
     ) -> Result<Cursor, Status> {
-        Cursor::start(token, prefix, directory, &Lineage::default(), durable_position)
+        Cursor::start(token, prefix, directory, &WriteHistory::default(), durable_position)
     }
 
     #[test]
@@ -106,7 +106,7 @@ mod tests {
     #[test]
     fn a_token_of_an_unknown_write_or_without_one_starts_again() {
         let fresh = start(&[], "a/", HERE, 9).unwrap();
-        for write_id in [Mark { epoch: 5, step: 0 }, Mark { epoch: 0, step: 1 }] {
+        for write_id in [WriteId { epoch: 5, step: 0 }, WriteId { epoch: 0, step: 1 }] {
             assert_eq!(
                 start(&CURSOR.token("a/", write_id).unwrap(), "a/", HERE, 9).unwrap(),
                 fresh

@@ -11,7 +11,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status};
-use yolmt_core::{Fact, Mark, Rejection};
+use yolmt_core::{EntryPayload, Rejection, WriteId};
 use yolmt_proto::v1::{Decision, WatchDecisionsRequest, WatchDecisionsResponse};
 
 use super::{
@@ -159,7 +159,7 @@ impl Watch {
     }
 
     /// The next page, the cursor after it, and a write by which all of it was stored.
-    async fn read(&mut self) -> Result<(Cursor, Mark, Vec<Decision>), Status> {
+    async fn read(&mut self) -> Result<(Cursor, WriteId, Vec<Decision>), Status> {
         self.last_read = Instant::now();
         let (mut cursor, prefix) = (self.cursor.clone(), self.prefix.clone());
         let (engine, durable_position) = (self.pages.engine.clone(), self.durable_position.clone());
@@ -201,7 +201,7 @@ fn advance(
             let page = reader.log(cursor.position, durable_position, PAGE_BYTES)?;
             cursor.position = page.through;
             let matching = page.entries.into_iter().filter_map(|entry| match entry.fact {
-                Fact::Decision { name, value } if name.starts_with(prefix) => {
+                EntryPayload::Decision { name, value } if name.starts_with(prefix) => {
                     Some(decision(&name, value))
                 }
                 _ => None,

@@ -2,26 +2,37 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use prometheus::IntGauge;
 use tokio::sync::mpsc;
 use yolmt_core::{
     ProcessId, ProcessSet,
-    algorithm::{Description, Origin, StepInput},
+    algorithm::{Description, Origin, StepInput, StepResult},
 };
 
 use crate::{
     inbox::{Event, EventSender},
     remote::RemoteAlgorithm,
+    storage::Reader,
 };
 
 /// How often an idle remote algorithm is checked, and an absent one is tried.
 const PROBE_INTERVAL: Duration = Duration::from_millis(200);
+
+/// What trial steps show, unless they show that the server is broken.
+#[derive(PartialEq, Eq)]
+enum Trial {
+    Passed,
+    /// It failed on a made-up value, which it may be right to refuse, and there is no other to try.
+    Inconclusive,
+}
 
 pub(super) struct RemoteSteps {
     remote: RemoteAlgorithm,
     member_count: u32,
     events: EventSender,
     is_up: IntGauge,
+    reader: Reader,
 }
 
 impl RemoteSteps {
@@ -30,8 +41,9 @@ impl RemoteSteps {
         member_count: u32,
         events: EventSender,
         is_up: IntGauge,
+        reader: Reader,
     ) -> Self {
-        Self { remote, member_count, events, is_up }
+        Self { remote, member_count, events, is_up, reader }
     }
 
     /// Takes the steps of `batches` with the algorithm of `description`, until the member stops.
@@ -54,11 +66,19 @@ impl RemoteSteps {
                         let have_all_failed = results.iter().all(Result::is_err);
                         self.events.push(Event::Steps(results));
                         batch = None;
-                        if have_all_failed { self.try_step().await } else { Ok(()) }
+                        if have_all_failed {
+                            self.check_steps().await
+                        } else {
+                            self.is_up.set(1);
+                            Ok(())
+                        }
                     }
                     Err(error) => Err(error.to_string()),
                 },
-                None => self.describe(Some(description)).await.map(drop),
+                None => match self.describe(Some(description)).await {
+                    Ok(_) if self.is_up.get() == 0 => self.check_steps().await,
+                    described => described.map(drop),
+                },
             };
             if let Err(problem) = answered {
                 tracing::warn!("falling silent until the algorithm is back: {problem}");
@@ -76,21 +96,41 @@ impl RemoteSteps {
         self.events.push(Event::AlgorithmAvailable(available));
     }
 
-    /// Tells an algorithm that fails on some instance from one that fails on all, by a step that
-    /// belongs to no instance. Its value is new each time, so that no earlier failure is
-    /// remembered.
-    async fn try_step(&self) -> Result<(), String> {
+    /// In doubt the member says that the algorithm is down, but goes on stepping: only a real
+    /// step could show otherwise.
+    async fn check_steps(&self) -> Result<(), String> {
+        self.is_up.set((self.try_steps().await? == Trial::Passed).into());
+        Ok(())
+    }
+
+    /// Tells an algorithm that fails on some instance from one that fails on all, by steps that
+    /// belong to no instance. The first value is new each time, so that no earlier failure is
+    /// remembered. The second has been decided, so the algorithm cannot object to its form.
+    async fn try_steps(&self) -> Result<Trial, String> {
+        if self.start_with(fastrand::u32(..).to_string().into()).await?.is_ok() {
+            return Ok(Trial::Passed);
+        }
+        let reader = self.reader.clone();
+        let decided = move || Some(reader.decisions("", None, 1, 1).ok()?.items.pop()?.value);
+        let Ok(Some(value)) = tokio::task::spawn_blocking(decided).await else {
+            return Ok(Trial::Inconclusive);
+        };
+        match self.start_with(value).await? {
+            Ok(_) => Ok(Trial::Passed),
+            Err(failure) => Err(format!("it fails even a trial step: {failure}")),
+        }
+    }
+
+    async fn start_with(&self, value: Bytes) -> Result<StepResult, String> {
         let input = StepInput {
             process_count: self.member_count,
             process: ProcessId(1),
-            from: Origin::Proposal(fastrand::u32(..).to_string().into()),
+            from: Origin::Proposal(value),
             received: None,
             suspects: ProcessSet::EMPTY,
         };
-        match self.remote.step(&[input]).await.map_err(|error| error.to_string())?.pop() {
-            Some(Err(failure)) => Err(format!("it fails even a trial step: {failure}")),
-            _ => Ok(()),
-        }
+        let mut results = self.remote.step(&[input]).await.map_err(|error| error.to_string())?;
+        Ok(results.pop().expect("each input has a result"))
     }
 
     /// Waits until the algorithm answers. If one is `expected`, it must be that one, and step.
@@ -99,7 +139,7 @@ impl RemoteSteps {
         loop {
             let mut found = self.describe(expected).await;
             if found.is_ok() && expected.is_some() {
-                found = self.try_step().await.and(found);
+                found = self.try_steps().await.and(found);
             }
             match found {
                 Ok(description) => return description,

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge};
-use yolmt_core::{MemberSet, Pacing, Standing};
+use yolmt_core::{MemberSet, Pacing, VotingState};
 use yolmt_proto::v1::{GetStatusResponse, MemberState, MemberStatus};
 
 use super::{EngineConfig, driver::Driver, progress::Progress};
@@ -158,12 +158,12 @@ impl Reporter {
     }
 }
 
-fn state(voting_state: Option<Standing>) -> MemberState {
+fn state(voting_state: Option<VotingState>) -> MemberState {
     match voting_state {
         None => MemberState::Silent,
-        Some(Standing::Joining) => MemberState::Joining,
-        Some(Standing::Starting) => MemberState::Starting,
-        Some(Standing::Voting) => MemberState::Voting,
+        Some(VotingState::Joining) => MemberState::Joining,
+        Some(VotingState::Starting) => MemberState::Starting,
+        Some(VotingState::Voting) => MemberState::Voting,
     }
 }
 

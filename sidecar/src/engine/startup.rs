@@ -133,7 +133,13 @@ impl Engine {
             }
             AlgorithmSource::Remote(remote) => {
                 let is_up = startup.metrics.algorithm_up.clone();
-                let steps = RemoteSteps::new(remote.clone(), member_count, events, is_up);
+                let steps = RemoteSteps::new(
+                    remote.clone(),
+                    member_count,
+                    events,
+                    is_up,
+                    startup.store.reader(),
+                );
                 handles.supervisor.spawn_task(startup.run_with_remote(steps));
             }
         }

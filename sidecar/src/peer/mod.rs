@@ -6,7 +6,14 @@ mod inbound;
 pub(crate) mod liveness;
 mod outbound;
 
-use std::{io, sync::Arc, time::Instant};
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Instant,
+};
 
 use futures_util::future::BoxFuture;
 pub use inbound::{Authorize, Inbound, service};
@@ -88,6 +95,8 @@ pub(crate) struct Peer {
     /// Of the stream that the located process has opened.
     partial_frame: Mutex<PartialFrame>,
     health: Mutex<Health>,
+    /// Whether a connection to it, or an attempt at one, has failed since the start.
+    has_failed: AtomicBool,
 }
 
 impl Peer {
@@ -150,6 +159,7 @@ impl Peers {
                 located: watch::Sender::new(None),
                 partial_frame: Mutex::default(),
                 health: Mutex::new(Health::Unreachable("not tried yet".into())),
+                has_failed: AtomicBool::new(false),
             })
         };
         let by_index = MemberId::all(local.member_count()).map(peer).collect();
@@ -158,6 +168,12 @@ impl Peers {
 
     pub(crate) fn ids(&self) -> impl Iterator<Item = MemberId> + use<> {
         self.local.peers()
+    }
+
+    /// Whether the first connections may still give this member a majority.
+    pub(crate) fn may_find_majority(&self) -> bool {
+        let hopeful = self.by_index.iter().flatten().filter(|peer| !peer.has_failed.load(Relaxed));
+        2 * (hopeful.count() + 1) > self.by_index.len()
     }
 
     /// # Panics

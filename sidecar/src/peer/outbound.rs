@@ -4,7 +4,7 @@ use std::{
     convert::Infallible,
     error::Error,
     future::ready,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -61,6 +61,7 @@ pub(crate) async fn keep_linked(
             Err(LinkError::Down(health)) => health,
             Err(LinkError::RunsOnCopy(cause)) => return cause,
         };
+        link.has_failed.store(true, Relaxed);
         let was_refused = matches!(health, Health::Refused(_));
         set_health(&peers, peer, health);
         if began.elapsed() > MAX_BACKOFF {

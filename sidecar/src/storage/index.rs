@@ -12,7 +12,7 @@ use std::{
 use parking_lot::{Mutex, RwLock};
 use rocksdb::{Direction, IteratorMode, WriteBatch};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
-use yolmt_core::{Fact, LogEntry, Name, codec};
+use yolmt_core::{EntryPayload, LogEntry, Name, codec};
 
 use super::{
     Database, LOG, NAMES, StorageError, encoded, filter::Filter, location::Location, options,
@@ -120,7 +120,7 @@ impl Database {
         let Memory { growing, filter, .. } = &mut *self.index.memory.write();
         let earlier = growing.len();
         for LogEntry { position, fact: payload, .. } in entries {
-            if let Fact::Decision { name, .. } = payload {
+            if let EntryPayload::Decision { name, .. } = payload {
                 growing.push(name, self.index.hash(name.as_bytes()), Location::new(*position, key));
             }
             growing.log_bytes += payload.size_bytes();

@@ -48,7 +48,7 @@ pub(crate) use salvage::{Losses, salvage};
 pub use sweep::Sweeper;
 use tempfile::TempDir;
 use yolmt_core::{
-    Batch, Fact, Ledger, Lineage, LogEntry, Name, Recovered, Retired,
+    Batch, EntryPayload, HardState, LogEntry, Name, Recovered, Retired, WriteHistory,
     codec::{self, FORMAT_VERSION},
 };
 
@@ -95,7 +95,7 @@ struct Database {
     write_numbers: WriteNumbers,
     open_instances: Mutex<OpenInstances>,
     /// The writes that are on disk.
-    write_history: RwLock<Lineage>,
+    write_history: RwLock<WriteHistory>,
     /// Keeps other unsynced writes from coming between a completion record and its sync.
     unsynced_writer: Mutex<()>,
     /// Set if the database is open for writing. Like `scratch`, it must be dropped after `db`.
@@ -244,13 +244,13 @@ impl Store {
     }
 
     /// The stored hard state.
-    pub fn hard_state(&self) -> Result<Ledger, StorageError> {
+    pub fn hard_state(&self) -> Result<HardState, StorageError> {
         let bytes = self
             .0
             .db
             .get(HARD_STATE_KEY)?
             .ok_or_else(|| StorageError::corrupt("hard state", "it is missing"))?;
-        Ledger::decode(&bytes).map_err(|error| StorageError::corrupt("hard state", error))
+        HardState::decode(&bytes).map_err(|error| StorageError::corrupt("hard state", error))
     }
 
     /// Loads all that a member keeps in memory.
@@ -302,7 +302,7 @@ impl Store {
     fn put_retirements(&self, batch: &Batch, out: &mut WriteBatch) -> Vec<(Name, u64)> {
         let mut added: Vec<(Name, u64)> = Vec::new();
         for entry in &batch.log {
-            let Fact::Retirement(prefix) = &entry.fact else { continue };
+            let EntryPayload::Retirement(prefix) = &entry.fact else { continue };
             let (family, retired) = (self.0.family(RETIRED), self.0.retired.read());
             let added_here =
                 added.iter().map(|(name, _)| name).filter(|name| name.starts_with(&**prefix));

@@ -3,7 +3,7 @@
 use rocksdb::WriteBatch;
 use serde::{Deserialize, Serialize};
 use yolmt_core::{
-    Identity, Ledger,
+    HardState, Identity,
     algorithm::Description,
     codec::{self, FORMAT_VERSION},
 };
@@ -63,7 +63,10 @@ fn initialize(database: &Database, owner: &DirectoryOwner) -> Result<(), Storage
     let mut batch = WriteBatch::default();
     batch.put(FORMAT_KEY, FORMAT_VERSION.to_be_bytes());
     batch.put(OWNER_KEY, codec::encode(owner));
-    batch.put(HARD_STATE_KEY, codec::encode(&Ledger::new(Identity(identity), owner.member_count)));
+    batch.put(
+        HARD_STATE_KEY,
+        codec::encode(&HardState::new(Identity(identity), owner.member_count)),
+    );
     database.write_synced(batch)
 }
 

@@ -3,7 +3,7 @@
 use std::{path::Path, sync::Arc};
 
 use bytes::Bytes;
-use yolmt_core::{Archive, ArchiveError, Fact, Lineage, LogEntry, LogPage, Name};
+use yolmt_core::{EntryPayload, LogEntry, LogPage, LogReadError, Name, StoredLog, WriteHistory};
 
 use super::{
     Database, FORMAT_KEY, LOG, NAMES, StorageError, TornTails, location::Location, name_from_key,
@@ -55,7 +55,7 @@ impl Reader {
 
     /// A running member's writes, up to one that holds all that has been read. It never waits for
     /// the disk.
-    pub(crate) fn write_history(&self) -> Lineage {
+    pub(crate) fn write_history(&self) -> WriteHistory {
         self.0.write_history.read().clone()
     }
 
@@ -137,8 +137,8 @@ impl Reader {
         let mut page = self.whole_log(after, upto, max_bytes)?;
         let retired = self.0.retired.read();
         page.entries.retain(|entry| match &entry.fact {
-            Fact::Decision { name, .. } => retired.covering(name).is_none(),
-            Fact::Retirement(_) => true,
+            EntryPayload::Decision { name, .. } => retired.covering(name).is_none(),
+            EntryPayload::Retirement(_) => true,
         });
         Ok(page)
     }
@@ -180,8 +180,8 @@ impl Reader {
         Ok(value.map(Bytes::copy_from_slice))
     }
 
-    fn log_read_error(&self, error: StorageError) -> ArchiveError {
-        ArchiveError(format!("data directory {} {error}", self.0.path.display()))
+    fn log_read_error(&self, error: StorageError) -> LogReadError {
+        LogReadError(format!("data directory {} {error}", self.0.path.display()))
     }
 }
 
@@ -189,12 +189,12 @@ fn missing_decision() -> StorageError {
     StorageError::corrupt("index entry", "its decision is not in the log")
 }
 
-impl Archive for Reader {
-    fn decision(&self, name: &Name) -> Result<Option<Bytes>, ArchiveError> {
+impl StoredLog for Reader {
+    fn decision(&self, name: &Name) -> Result<Option<Bytes>, LogReadError> {
         Reader::decision(self, name).map_err(|error| self.log_read_error(error))
     }
 
-    fn log(&self, after: u64, upto: u64, max_bytes: usize) -> Result<LogPage, ArchiveError> {
+    fn log(&self, after: u64, upto: u64, max_bytes: usize) -> Result<LogPage, LogReadError> {
         self.whole_log(after, upto, max_bytes).map_err(|error| self.log_read_error(error))
     }
 }

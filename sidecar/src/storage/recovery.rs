@@ -14,7 +14,7 @@ use std::{
 use rocksdb::DB;
 
 use super::{
-    FAMILIES, FORMAT_KEY, RETIRED, SWEPT, StorageError,
+    FAMILIES, FORMAT_KEY, HARD_STATE_KEY, RETIRED, SWEPT, StorageError,
     files::{
         self, Listing, batch,
         log::{self, Fault, Record},
@@ -206,7 +206,12 @@ impl Evidence {
         self.has_ended = record.has_end && (sequence.is_some() || record.fault.is_some());
         let Some(sequence) = sequence else { return };
         self.sequence = sequence;
-        // A write's number comes second, after the hard state.
+        // A write's number comes second, after the hard state, and may be lost when that is not.
+        let is_numbered =
+            |put: batch::Put<'_>| (put.family, put.key) == (FAMILIES[0], HARD_STATE_KEY);
+        if record.fault.is_some() && batch::puts(&record.bytes).next().is_some_and(is_numbered) {
+            self.latest_write += 1;
+        }
         for put in batch::puts(&record.bytes).take(2) {
             let is_default = put.family == FAMILIES[0];
             if let Some(number) = write_numbers::number(put.key, put.value).filter(|_| is_default) {

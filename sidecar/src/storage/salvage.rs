@@ -6,7 +6,9 @@
 
 use std::{collections::HashSet, fs, ops::Range, path::Path, sync::Arc};
 
-use yolmt_core::{Batch, Fact, Ledger, LogEntry, MemberSet, Name, Retired, codec::FORMAT_VERSION};
+use yolmt_core::{
+    Batch, EntryPayload, HardState, LogEntry, MemberSet, Name, Retired, codec::FORMAT_VERSION,
+};
 
 use super::{
     DirectoryOwner, FAMILIES, FORMAT_KEY, HARD_STATE_KEY, LOG, NAMES, RETIRED, Reader,
@@ -72,11 +74,11 @@ pub(crate) fn salvage(directory: &Path) -> Result<(Reader, Losses), StorageError
     each_put(&listing, &mut Losses::default(), |family, key, value| {
         for LogEntry { position, fact: payload, .. } in log_chunk(family, key, value) {
             let is_new = match payload {
-                Fact::Retirement(prefix) => {
+                EntryPayload::Retirement(prefix) => {
                     retired.insert(prefix, 0);
                     retirements.insert(position)
                 }
-                Fact::Decision { name, value } => rescued.add_decision(name, value)?,
+                EntryPayload::Decision { name, value } => rescued.add_decision(name, value)?,
             };
             let count = if position <= last_retirement { &mut earlier } else { &mut later };
             *count += u64::from(is_new && position <= durable_position);
@@ -84,7 +86,7 @@ pub(crate) fn salvage(directory: &Path) -> Result<(Reader, Losses), StorageError
         Ok(())
     })?;
     for prefix in retired.prefixes() {
-        rescued.add(Fact::Retirement(prefix.clone()))?;
+        rescued.add(EntryPayload::Retirement(prefix.clone()))?;
     }
     let reader = rescued.finish()?;
 
@@ -113,15 +115,15 @@ pub(crate) fn salvage(directory: &Path) -> Result<(Reader, Losses), StorageError
 fn read_hard_state_and_retirements(
     listing: &Listing,
     losses: &mut Losses,
-) -> Result<(Option<Ledger>, Retired), StorageError> {
-    let (mut newest, mut retired) = (None::<Ledger>, Retired::default());
+) -> Result<(Option<HardState>, Retired), StorageError> {
+    let (mut newest, mut retired) = (None::<HardState>, Retired::default());
     each_put(listing, losses, |family, key, value| {
         if family == Some(RETIRED) {
             if let Ok(prefix) = name_from_key(key) {
                 retired.insert(prefix, 0);
             }
         } else if family == Some(FAMILIES[0]) && key == HARD_STATE_KEY {
-            let hard_states = newest.take().into_iter().chain(Ledger::decode(value).ok());
+            let hard_states = newest.take().into_iter().chain(HardState::decode(value).ok());
             newest = hard_states.max_by_key(|hard_state| hard_state.log_head);
         } else if family == Some(FAMILIES[0])
             && key == FORMAT_KEY
@@ -218,12 +220,12 @@ impl Rescued {
     fn add_decision(&mut self, name: Name, value: bytes::Bytes) -> Result<bool, StorageError> {
         let is_new = self.store.0.locate(&name)?.is_none() && self.batch_names.insert(name.clone());
         if is_new {
-            self.add(Fact::Decision { name, value })?;
+            self.add(EntryPayload::Decision { name, value })?;
         }
         Ok(is_new)
     }
 
-    fn add(&mut self, payload: Fact) -> Result<(), StorageError> {
+    fn add(&mut self, payload: EntryPayload) -> Result<(), StorageError> {
         self.batch_bytes += payload.size_bytes();
         self.batch.ledger.log_head += 1;
         let position = self.batch.ledger.log_head;

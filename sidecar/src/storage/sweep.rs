@@ -5,7 +5,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use rocksdb::{BottommostLevelCompaction, CompactOptions, WriteBatch};
-use yolmt_core::{Fact, LogEntry, Name, codec};
+use yolmt_core::{EntryPayload, LogEntry, Name, codec};
 
 use super::{
     Database, FAMILIES, LOG, NAMES, OPEN, RETIRED, SWEPT, StorageError, UNSWEPT,
@@ -121,7 +121,7 @@ impl Sweeper {
             .map_err(|error| StorageError::corrupt("log chunk", error))?;
         let count = entries.len();
         entries.retain(
-            |entry| !matches!(&entry.fact, Fact::Decision { name, .. } if name.starts_with(prefix)),
+            |entry| !matches!(&entry.fact, EntryPayload::Decision { name, .. } if name.starts_with(prefix)),
         );
         if entries.len() == count {
             return Ok(());

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use yolmt_core::{Archive, Member, Name, Outcome, Reply, Request, RequestId};
+use yolmt_core::{Member, Name, Outcome, Reply, Request, RequestId, StoredLog};
 
 use crate::{
     engine::progress::Progress,
@@ -53,7 +53,7 @@ impl Calls {
         requests: Vec<Request>,
         responder: Responder,
         member: &mut Member,
-        stored_log: &dyn Archive,
+        stored_log: &dyn StoredLog,
     ) {
         if requests.is_empty() {
             return drop(responder.send(Ok(Default::default())));
@@ -89,7 +89,7 @@ impl Calls {
         let mut any = false;
         while let Some(Reply { id, result }) = member.poll_reply() {
             if !std::mem::replace(&mut any, true) {
-                self.progress.set_shown_position(member.log_tip());
+                self.progress.set_shown_position(member.shown_position());
             }
             let Some(call) = self.pending.get_mut(&id.call) else { continue };
             call.waiting[id.index as usize] = None;

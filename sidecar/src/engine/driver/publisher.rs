@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use prometheus::local::LocalHistogram;
 use tokio_util::sync::CancellationToken;
 use yolmt_core::{
-    Fact, LogEntry, Member, Name, NotReady, Notice, Standing, algorithm::StepFailure,
+    EntryPayload, LogEntry, Member, Name, NotReady, Notice, VotingState, algorithm::StepFailure,
 };
 
 use super::algorithm_change::AlgorithmChange;
@@ -27,8 +27,9 @@ pub(in crate::engine) struct Publisher {
     sweeps: Arc<SweepQueue>,
     metrics: Arc<Metrics>,
     stopping: CancellationToken,
-    /// What was last published, and whether the member was catching up then.
-    readiness: Option<(Result<(), NotReady>, bool)>,
+    /// What was last published, and whether the member was catching up or behind then.
+    readiness: Option<(Result<(), NotReady>, bool, bool)>,
+    has_been_ready: bool,
     latencies: LocalHistogram,
     rounds: LocalHistogram,
     failures: LogThrottle,
@@ -45,6 +46,7 @@ impl Publisher {
     ) -> Self {
         Self {
             readiness: None,
+            has_been_ready: false,
             latencies: metrics.decision_latency.local(),
             rounds: metrics.decision_rounds.local(),
             failures: LogThrottle::new(FAILURE_LOGS_PER_SECOND, Duration::from_secs(1)),
@@ -58,7 +60,7 @@ impl Publisher {
     }
 
     pub(super) fn publish_loaded(&self, member: &Member) {
-        self.progress.set_behind(member.standing() == Standing::Starting);
+        self.progress.set_behind(member.voting_state() == VotingState::Starting);
     }
 
     /// Counts the decisions of a synced write, and returns the prefixes that it retires.
@@ -66,8 +68,8 @@ impl Publisher {
         let (mut decisions, mut retired) = (0, Vec::new());
         for entry in entries {
             match &entry.fact {
-                Fact::Decision { .. } => decisions += 1,
-                Fact::Retirement(prefix) => retired.push(prefix.clone()),
+                EntryPayload::Decision { .. } => decisions += 1,
+                EntryPayload::Retirement(prefix) => retired.push(prefix.clone()),
             }
         }
         self.metrics.decisions.inc_by(decisions);
@@ -77,24 +79,32 @@ impl Publisher {
     /// Call it once `member` has been told of the write that stored `retired`: only then does it
     /// know that its log may have holes.
     pub(super) fn publish_synced(&self, member: &Member, retired: Vec<Name>) {
-        self.local.set_joined(member.standing() != Standing::Joining);
-        self.progress.set_durable_position(member.log_head());
+        self.local.set_joined(member.voting_state() != VotingState::Joining);
+        self.progress.set_durable_position(member.durable_position());
         self.sweeps.push(retired);
     }
 
+    /// `is_linking` says whether the member is still making its first connections.
     pub(super) fn publish(
         &mut self,
         member: &mut Member,
         algorithm_change: Option<&AlgorithmChange>,
+        is_linking: impl FnOnce() -> bool,
     ) {
         while let Some(notice) = member.poll_notice() {
             self.publish_notice(notice);
         }
         self.latencies.flush();
         self.rounds.flush();
-        self.clock.set_multiplier(member.tick_stride());
+        self.clock.set_multiplier(member.tick_multiplier());
         let (readiness, is_catching_up) = (member.readiness(), member.is_catching_up());
-        let state = Some((readiness, is_catching_up));
+        self.has_been_ready |= readiness.is_ok();
+        let is_behind = match readiness {
+            Err(NotReady::Starting) => true,
+            Err(NotReady::NoMajority) => !self.has_been_ready && is_linking(),
+            _ => false,
+        };
+        let state = Some((readiness, is_catching_up, is_behind));
         if std::mem::replace(&mut self.readiness, state) == state || self.stopping.is_cancelled() {
             return;
         }
@@ -114,7 +124,7 @@ impl Publisher {
             Err(NotReady::Joining(_) | NotReady::Starting) => tracing::info!("not ready: {text}"),
             Err(_) => tracing::warn!("not ready: {text}"),
         }
-        self.progress.set_behind(readiness == Err(NotReady::Starting));
+        self.progress.set_behind(is_behind);
         self.progress.set_readiness(reason);
     }
 

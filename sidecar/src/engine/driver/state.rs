@@ -1,7 +1,10 @@
 //! The member under the driver's lock, and the one path by which events reach it and effects
 //! leave it.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use prometheus::IntCounter;
 use yolmt_core::{Config, Member, MemberId, Name, Pacing, Synced, Write, algorithm::Description};
@@ -15,6 +18,10 @@ use crate::{
     peer::Peers,
     storage::{Reader, StorageError, Store},
 };
+
+/// For at most this long after the start, a member without a majority may just be slow to find its
+/// peers. It is time enough to get past two dead nameservers.
+const MAX_LINKING: Duration = Duration::from_secs(15);
 
 /// Where an iteration runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -117,7 +124,8 @@ impl DriverState {
         }
         let write = if thread == Thread::Driver { self.member.poll_write() } else { None };
         self.send();
-        self.publisher.publish(&mut self.member, self.algorithm_change.as_ref());
+        let is_linking = || self.started.elapsed() < MAX_LINKING && self.peers.may_find_majority();
+        self.publisher.publish(&mut self.member, self.algorithm_change.as_ref(), is_linking);
         if taken.closed {
             self.calls.clear();
         }

@@ -219,6 +219,24 @@ fn zeros_in_a_write_that_is_shown_to_be_synced_are_refused() {
 }
 
 #[test]
+fn zeros_from_within_a_synced_write_to_the_end_of_the_log_are_refused() {
+    /// The headers of the record and of the batch, and the first key.
+    const TELLING_BYTES: usize = 32;
+    let image = Image::of(|store| {
+        (0..30).for_each(|index| decide(store, &format!("name/{index}"), noise(10 + index)));
+    });
+    let (writes, length) = (image.writes(&image.log), image.files[&image.log].len());
+    let earlier = &writes[2..writes.len() - 1];
+    let is_telling =
+        |at: &usize| earlier.iter().any(|it| (it.start + TELLING_BYTES..it.end).contains(at));
+    let starts: Vec<_> = (0..length).step_by(SECTOR).filter(is_telling).collect();
+    assert!(starts.len() >= 5);
+    for start in starts {
+        image.with(&image.log, |bytes| bytes[start..].fill(0)).assert_refused();
+    }
+}
+
+#[test]
 fn no_flipped_bit_is_taken_for_a_tear_even_among_zeros() {
     for value in [noise(300), vec![0; 1600], vec![0; 70_000]] {
         let image = two_writes(noise(10), value);

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use proptest::prelude::*;
 use tempfile::TempDir;
 use yolmt_core::{
-    Archive, ChannelRecord, InstanceRecord, MemberSet, MemoryStore, algorithm::Description,
+    ChannelRecord, InstanceRecord, MemberSet, MemoryStore, StoredLog, algorithm::Description,
 };
 
 use super::*;
@@ -39,7 +39,7 @@ fn empty_batch(store: &Store) -> Batch {
     }
 }
 
-fn append(batch: &mut Batch, payload: Fact) {
+fn append(batch: &mut Batch, payload: EntryPayload) {
     batch.ledger.log_head += 1;
     batch.log.push(LogEntry {
         position: batch.ledger.log_head,
@@ -77,7 +77,7 @@ proptest! {
             let mut open = model.open().keys().cloned();
             if let Some(name) = open.next() {
                 batch.closed.push(name.clone());
-                append(&mut batch, Fact::Decision { name, value: "closed".into() });
+                append(&mut batch, EntryPayload::Decision { name, value: "closed".into() });
             }
             batch.open.extend(open.next().map(|name| (name, record(&used.len().to_be_bytes()))));
             for (text, kind) in operations {
@@ -88,9 +88,9 @@ proptest! {
                     0 => batch.open.push((name(&text), record(text.as_bytes()))),
                     1 => {
                         retired.insert(name(&text), 0);
-                        append(&mut batch, Fact::Retirement(name(&text)));
+                        append(&mut batch, EntryPayload::Retirement(name(&text)));
                     }
-                    length => append(&mut batch, Fact::Decision { name: name(&text), value: vec![length as u8; length].into() }),
+                    length => append(&mut batch, EntryPayload::Decision { name: name(&text), value: vec![length as u8; length].into() }),
                 }
             }
             let is_retired = |name: &Name| retired.covering(name).is_some();
@@ -109,7 +109,7 @@ proptest! {
             }
             prop_assert_eq!(store.recover().unwrap(), model.recover());
             for text in &used {
-                prop_assert_eq!(Archive::decision(&store.reader(), &name(text)), model.decision(&name(text)));
+                prop_assert_eq!(StoredLog::decision(&store.reader(), &name(text)), model.decision(&name(text)));
             }
         }
         let unswept = store.reader().decisions("", None, usize::MAX, usize::MAX).unwrap();
@@ -118,14 +118,14 @@ proptest! {
         drop(store);
 
         let store = Store::open(directory.path(), &owner()).unwrap();
-        let (reader, durable_position) = (store.reader(), model.ledger().log_head);
+        let (reader, durable_position) = (store.reader(), model.hard_state().log_head);
         prop_assert_eq!(store.recover().unwrap(), model.recover());
         for text in &used {
-            prop_assert_eq!(Archive::decision(&reader, &name(text)), model.decision(&name(text)));
+            prop_assert_eq!(StoredLog::decision(&reader, &name(text)), model.decision(&name(text)));
         }
         for after in 0..durable_position {
-            prop_assert_eq!(Archive::log(&reader, after, durable_position, page_bytes), model.log(after, durable_position, page_bytes));
-            prop_assert_eq!(Archive::log(&reader, 0, after, page_bytes), model.log(0, after, page_bytes));
+            prop_assert_eq!(StoredLog::log(&reader, after, durable_position, page_bytes), model.log(after, durable_position, page_bytes));
+            prop_assert_eq!(StoredLog::log(&reader, 0, after, page_bytes), model.log(0, after, page_bytes));
         }
         let mut listed: Vec<Stored> = Vec::new();
         loop {
@@ -179,7 +179,7 @@ fn the_algorithm_may_change_only_while_nothing_is_open() {
     store.adopt_algorithm(&version(1)).unwrap();
     assert!(matches!(store.adopt_algorithm(&version(2)), Err(StorageError::OtherAlgorithm { .. })));
     let mut batch = Batch { closed: vec![name("x")], ..empty_batch(&store) };
-    append(&mut batch, Fact::Decision { name: name("x"), value: "v".into() });
+    append(&mut batch, EntryPayload::Decision { name: name("x"), value: "v".into() });
     store.write(&batch).unwrap();
     assert_eq!(store.0.scan(OPEN).count(), 0);
     store.adopt_algorithm(&version(2)).unwrap();
@@ -193,7 +193,7 @@ fn a_later_format_and_damaged_records_are_named() {
     assert!(store.recover().unwrap_err().to_string().contains("bad open instance"));
     store.0.db.put_cf(store.0.family(NAMES), "y", [5, 0]).unwrap();
     assert!(
-        Archive::decision(&store.reader(), &name("y")).unwrap_err().0.contains("not in the log")
+        StoredLog::decision(&store.reader(), &name("y")).unwrap_err().0.contains("not in the log")
     );
     store.0.db.put(FORMAT_KEY, 2_u32.to_be_bytes()).unwrap();
     drop(store);
@@ -208,11 +208,14 @@ fn a_sweep_that_is_cut_short_is_finished_later() {
     for index in 0..10_000 {
         append(
             &mut batch,
-            Fact::Decision { name: name(&format!("old/{index}")), value: vec![7; 400].into() },
+            EntryPayload::Decision {
+                name: name(&format!("old/{index}")),
+                value: vec![7; 400].into(),
+            },
         );
     }
-    append(&mut batch, Fact::Decision { name: name("young"), value: "kept".into() });
-    append(&mut batch, Fact::Retirement(name("old/")));
+    append(&mut batch, EntryPayload::Decision { name: name("young"), value: "kept".into() });
+    append(&mut batch, EntryPayload::Retirement(name("old/")));
     store.write(&batch).unwrap();
     let pieces = std::cell::Cell::new(0);
     store.sweeper().sweep(&name("old/"), || pieces.replace(pieces.get() + 1) == 0).unwrap();
@@ -224,7 +227,7 @@ fn a_sweep_that_is_cut_short_is_finished_later() {
     sweep_all(&store);
     assert!(store.size_bytes() < before / 2, "{} of {before} bytes are left", store.size_bytes());
     assert_eq!(
-        Archive::log(&store.reader(), 0, 10_002, usize::MAX).unwrap().entries,
+        StoredLog::log(&store.reader(), 0, 10_002, usize::MAX).unwrap().entries,
         batch.log[10_000..]
     );
 }
@@ -249,7 +252,10 @@ fn no_name_is_ever_missed_while_runs_are_written_and_the_filter_is_built() {
             for _ in 0..20 {
                 let mut batch = empty_batch(store);
                 for index in stored..stored + 2500 {
-                    append(&mut batch, Fact::Decision { name: nth(index), value: Bytes::new() });
+                    append(
+                        &mut batch,
+                        EntryPayload::Decision { name: nth(index), value: Bytes::new() },
+                    );
                 }
                 store.write(&batch).unwrap();
                 stored += 2500;
@@ -264,14 +270,14 @@ fn no_name_is_ever_missed_while_runs_are_written_and_the_filter_is_built() {
         });
         while store.maintain_index().unwrap() {}
         assert!((0..stored).all(|index| store.0.locate(&nth(index)).unwrap().is_some()));
-        assert_eq!(Archive::decision(&reader, &nth(stored)), Ok(None));
+        assert_eq!(StoredLog::decision(&reader, &nth(stored)), Ok(None));
         assert!(store.0.unindexed(|_| true).len() < 40_000);
     }
 }
 
 fn decide(store: &Store, text: &str, value: Vec<u8>) {
     let mut batch = empty_batch(store);
-    append(&mut batch, Fact::Decision { name: name(text), value: value.into() });
+    append(&mut batch, EntryPayload::Decision { name: name(text), value: value.into() });
     store.write(&batch).unwrap();
 }
 
@@ -328,7 +334,7 @@ fn space_that_an_earlier_run_swept_is_freed_when_it_is_scarce() {
     (0..4).for_each(|index| decide(&store, &format!("old/{index}"), vec![7; 1 << 20]));
     store.flush();
     let mut batch = empty_batch(&store);
-    append(&mut batch, Fact::Retirement(name("old/")));
+    append(&mut batch, EntryPayload::Retirement(name("old/")));
     store.write(&batch).unwrap();
     store.sweeper().sweep(&name("old/"), || true).unwrap();
     drop(store);
