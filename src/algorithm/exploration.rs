@@ -18,7 +18,7 @@ const COUNT: u32 = INPUTS.len() as u32;
 struct Runs {
     algorithm: &'static dyn Algorithm,
     rounds: u64,
-    /// Whether one process may lose its state and start again, which the algorithms forbid.
+    /// Whether one process may forget its decision and start again, which the algorithms forbid.
     amnesia: bool,
 }
 
@@ -103,7 +103,7 @@ impl Model for Runs {
 
     fn actions(&self, now: &Configuration, actions: &mut Vec<Action>) {
         for (process, local) in ProcessId::all(COUNT).zip(&now.processes) {
-            if self.amnesia && !now.forgotten {
+            if self.amnesia && !now.forgotten && *local == Local::Decided {
                 actions.push(Action::Forget(process));
             }
             if matches!(local, Local::Decided | Local::PastTheBound) {
@@ -192,6 +192,6 @@ fn the_model_finds_disagreement_when_a_process_forgets() {
     for name in super::BUILT_IN_NAMES {
         let runs = Runs { algorithm: built_in(name).unwrap(), rounds: 2, amnesia: true };
         let found = HasDiscoveries::AnyOf(["agreement"].into());
-        runs.checker().finish_when(found).spawn_bfs().join().assert_any_discovery("agreement");
+        runs.checker().finish_when(found).spawn_dfs().join().assert_any_discovery("agreement");
     }
 }
