@@ -91,10 +91,10 @@ pub(crate) struct Cursors {
     pub member: MemberId,
     /// The third member's directory, of which both positions speak.
     pub identity: Identity,
-    /// How far the sender holds the third member's log.
-    pub copied: u64,
-    /// How far the third member holds the sender's log.
-    pub confirmed: u64,
+    /// How far the sender holds the third member's log, if that may be taken over.
+    pub copied: Option<u64>,
+    /// How far the third member holds the sender's log, if that may be relied on.
+    pub confirmed: Option<u64>,
 }
 
 /// An [`Extension`] on the wire. A tag is never used again for anything else.
@@ -126,10 +126,10 @@ struct WireCursors {
     member: u32,
     #[prost(bytes = "bytes", tag = "2")]
     identity: Bytes,
-    #[prost(uint64, tag = "3")]
-    copied: u64,
-    #[prost(uint64, tag = "4")]
-    confirmed: u64,
+    #[prost(uint64, optional, tag = "3")]
+    copied: Option<u64>,
+    #[prost(uint64, optional, tag = "4")]
+    confirmed: Option<u64>,
 }
 
 impl Extension {
@@ -210,7 +210,12 @@ mod tests {
             last_retirement: 3,
             is_behind: true,
             demand: Demand::Backlog,
-            cursors: vec![Cursors { member: MemberId(3), identity, copied: 5, confirmed: 6 }],
+            cursors: vec![Cursors {
+                member: MemberId(3),
+                identity,
+                copied: Some(5),
+                confirmed: Some(6),
+            }],
             failing: vec![0, 7],
         }
     }

@@ -24,6 +24,11 @@ impl Pacing {
         }
     }
 
+    /// Whether an event can lead to a step at once. Otherwise nothing happens before the next tick.
+    pub fn steps_between_ticks(self) -> bool {
+        self.policy().steps_between_ticks
+    }
+
     pub(crate) fn policy(self) -> Policy {
         match self {
             Self::Eager => Policy {

@@ -191,7 +191,7 @@ impl Member {
         Durable::received(range.facts).for_each(|entry| self.learn(entry, sender, stored));
         // Otherwise a member that catches up would send its backlog on to the other peers.
         let holds = |it: &&Cursors| {
-            self.admission.heeds(it.member, it.identity) && it.confirmed >= range.through
+            self.admission.heeds(it.member, it.identity) && it.confirmed >= Some(range.through)
         };
         let holders: MemberSet = cursors.iter().filter(holds).map(|it| it.member).collect();
         if !holders.is_empty() {

@@ -114,8 +114,8 @@ impl Member {
         Some(Cursors {
             member: peer,
             identity: durable.peer(peer).identity.filter(|_| self.is_recorded(peer))?,
-            copied: self.log_receiver.cursor_to_pass_on(peer, durable).unwrap_or(0),
-            confirmed: if is_past_gaps { sender.confirmed_position() } else { 0 },
+            copied: self.log_receiver.cursor_to_pass_on(peer, durable),
+            confirmed: is_past_gaps.then(|| sender.confirmed_position()),
         })
     }
 }

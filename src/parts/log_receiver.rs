@@ -84,8 +84,8 @@ impl LogReceiver {
         for cursors in extension.cursors.iter().filter(|it| admission.heeds(it.member, it.identity))
         {
             let log = &mut self.logs[cursors.member];
-            if log.copied < cursors.copied {
-                (log.copied, log.adopted, urgency) = (cursors.copied, cursors.copied, Urgency::Now);
+            if let Some(copied) = cursors.copied.filter(|copied| *copied > log.copied) {
+                (log.copied, log.adopted, urgency) = (copied, copied, Urgency::Now);
             }
         }
         urgency

@@ -55,7 +55,7 @@ impl Suspicions {
             now: 0,
             planted: config.planted(),
             old_after_ticks: config.store_after_ticks,
-            review_every_ticks: FAILURE_REVIEW_RESENDS * config.resend_after_ticks,
+            review_every_ticks: config.resend_after_ticks.saturating_mul(FAILURE_REVIEW_RESENDS),
             suspects,
             lagging: MemberSet::EMPTY,
             cliques: Cliques::new(config),
@@ -119,7 +119,9 @@ impl Suspicions {
         let lagging = peers_where(&|ticks| has_quick_quorum && ticks > self.patience_ticks);
         self.now = now;
         let has_changed = std::mem::replace(&mut self.lagging, lagging) != lagging;
-        self.cliques.tick() || has_changed
+        // Instances outgrow the suspicion of lagging peers, and are stepped for that now and then.
+        let may_have_expired = !lagging.is_empty() && now.is_multiple_of(self.patience_ticks);
+        self.cliques.tick() || has_changed || may_have_expired
     }
 
     /// From time to time, forgets the failures that a peer has not repeated: the word that they

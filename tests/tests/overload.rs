@@ -112,7 +112,7 @@ async fn a_connection_past_the_limit_is_told_so_and_silent_ones_are_closed() {
 }
 
 #[tokio::test]
-async fn thousands_of_cancellations_free_their_waiters_and_spare_the_connection() {
+async fn thousands_of_cancellations_free_their_waiters_and_keep_the_connection() {
     let cluster = Cluster::start(1).await;
     let member = cluster.member(1);
     let stub = member.stub();

@@ -282,7 +282,7 @@ async fn an_algorithm_that_refuses_some_values_is_not_taken_for_a_broken_one() {
     let (cluster, saboteur, _real) = sabotaged_cluster(1, "5s").await;
     *saboteur.fault.lock().unwrap() = Some(Fault::Foreign);
     let member = cluster.member(1);
-    // First with no decision to try the algorithm on, then with one, then with one from the disk.
+    // First with no decision to try the algorithm on, then with one, then after a restart.
     for life in 0..3 {
         let failures = member.metric("yolmt_algorithm_failures_total").await;
         member.propose_detached(&format!("malformed/{life}"), "foreign").await;

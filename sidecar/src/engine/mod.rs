@@ -15,6 +15,7 @@ mod report;
 mod startup;
 mod supervisor;
 mod sweep_queue;
+mod trial_values;
 
 use std::{
     sync::{

@@ -10,29 +10,21 @@ use yolmt_core::{
     algorithm::{Description, Origin, StepInput, StepResult},
 };
 
+use super::trial_values::TrialValues;
 use crate::{
     inbox::{Event, EventSender},
     remote::RemoteAlgorithm,
-    storage::Reader,
 };
 
 /// How often an idle remote algorithm is checked, and an absent one is tried.
 const PROBE_INTERVAL: Duration = Duration::from_millis(200);
-
-/// What trial steps show, unless they show that the server is broken.
-#[derive(PartialEq, Eq)]
-enum Trial {
-    Passed,
-    /// It failed on a made-up value, which it may be right to refuse, and there is no other to try.
-    Inconclusive,
-}
 
 pub(super) struct RemoteSteps {
     remote: RemoteAlgorithm,
     member_count: u32,
     events: EventSender,
     is_up: IntGauge,
-    reader: Reader,
+    trial_values: TrialValues,
 }
 
 impl RemoteSteps {
@@ -41,9 +33,9 @@ impl RemoteSteps {
         member_count: u32,
         events: EventSender,
         is_up: IntGauge,
-        reader: Reader,
+        trial_values: TrialValues,
     ) -> Self {
-        Self { remote, member_count, events, is_up, reader }
+        Self { remote, member_count, events, is_up, trial_values }
     }
 
     /// Takes the steps of `batches` with the algorithm of `description`, until the member stops.
@@ -76,7 +68,10 @@ impl RemoteSteps {
                     Err(error) => Err(error.to_string()),
                 },
                 None => match self.describe(Some(description)).await {
-                    Ok(_) if self.is_up.get() == 0 => self.check_steps().await,
+                    Ok(_) if self.is_up.get() == 0 => self
+                        .try_decided_value()
+                        .await
+                        .map(|has_passed| self.is_up.set(has_passed.into())),
                     described => described.map(drop),
                 },
             };
@@ -96,29 +91,28 @@ impl RemoteSteps {
         self.events.push(Event::AlgorithmAvailable(available));
     }
 
-    /// In doubt the member says that the algorithm is down, but goes on stepping: only a real
-    /// step could show otherwise.
+    /// Tells an algorithm that fails on some instance from one that fails on all, by trial steps
+    /// that belong to no instance. In doubt the member says that the algorithm is down, but goes
+    /// on stepping, since only a real step can show otherwise.
     async fn check_steps(&self) -> Result<(), String> {
-        self.is_up.set((self.try_steps().await? == Trial::Passed).into());
+        let has_passed = self.try_decided_value().await? || self.try_made_up_value().await?;
+        self.is_up.set(has_passed.into());
         Ok(())
     }
 
-    /// Tells an algorithm that fails on some instance from one that fails on all, by steps that
-    /// belong to no instance. The first value is new each time, so that no earlier failure is
-    /// remembered. The second has been decided, so the algorithm cannot object to its form.
-    async fn try_steps(&self) -> Result<Trial, String> {
-        if self.start_with(fastrand::u32(..).to_string().into()).await?.is_ok() {
-            return Ok(Trial::Passed);
-        }
-        let reader = self.reader.clone();
-        let decided = move || Some(reader.decisions("", None, 1, 1).ok()?.items.pop()?.value);
-        let Ok(Some(value)) = tokio::task::spawn_blocking(decided).await else {
-            return Ok(Trial::Inconclusive);
-        };
+    /// Returns whether there was a value to try. It fails if the server is broken.
+    async fn try_decided_value(&self) -> Result<bool, String> {
+        let Some(value) = self.trial_values.decided().await else { return Ok(false) };
         match self.start_with(value).await? {
-            Ok(_) => Ok(Trial::Passed),
-            Err(failure) => Err(format!("it fails even a trial step: {failure}")),
+            Err(failure) if !self.try_made_up_value().await? => {
+                Err(format!("it fails even a trial step: {failure}"))
+            }
+            _ => Ok(true),
         }
+    }
+
+    async fn try_made_up_value(&self) -> Result<bool, String> {
+        Ok(self.start_with(TrialValues::made_up()).await?.is_ok())
     }
 
     async fn start_with(&self, value: Bytes) -> Result<StepResult, String> {
@@ -139,7 +133,7 @@ impl RemoteSteps {
         loop {
             let mut found = self.describe(expected).await;
             if found.is_ok() && expected.is_some() {
-                found = self.try_steps().await.and(found);
+                found = self.try_decided_value().await.and(found);
             }
             match found {
                 Ok(description) => return description,

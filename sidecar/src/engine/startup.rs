@@ -14,6 +14,7 @@ use super::{
     report::Reporter,
     supervisor::Supervisor,
     sweep_queue::SweepQueue,
+    trial_values::TrialValues,
 };
 use crate::{
     clock::Clock,
@@ -138,7 +139,7 @@ impl Engine {
                     member_count,
                     events,
                     is_up,
-                    startup.store.reader(),
+                    TrialValues::new(startup.store.reader(), startup.progress.durable_position()),
                 );
                 handles.supervisor.spawn_task(startup.run_with_remote(steps));
             }

@@ -318,7 +318,7 @@ fn a_description_must_be_plain_and_possible() {
 }
 
 #[tokio::test]
-async fn binding_spares_a_live_socket_and_any_other_file() {
+async fn binding_leaves_a_live_socket_and_any_other_file_alone() {
     let server = Fixture::start();
     assert!(Listener::bind(&server.address().to_string()).await.is_err());
     let file = server.directory.path().join("file");

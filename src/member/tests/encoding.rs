@@ -88,7 +88,7 @@ fn the_bytes_of_protocol_1_are_pinned() {
 }
 
 #[test]
-fn a_value_is_stored_once_in_a_record_and_sent_once_in_a_parcel() {
+fn a_value_is_stored_once_in_a_record_and_sent_once_in_a_frame() {
     let (cluster, frame) = busy_cluster();
     let record = cluster.store(1).open().values().next().unwrap().clone();
     let copies = |bytes: Vec<u8>| bytes.windows(5).filter(|window| window == b"input").count();
@@ -135,10 +135,10 @@ proptest! {
     }
 
     #[test]
-    fn damaged_records_never_panic_a_member(changes in changes(), hits_ledger in any::<bool>()) {
+    fn damaged_records_never_panic_a_member(changes in changes(), hits_hard_state in any::<bool>()) {
         let (mut cluster, _) = busy_cluster();
         let mut recovered = cluster.store(1).recover();
-        let decoded = if hits_ledger {
+        let decoded = if hits_hard_state {
             HardState::decode(&damage(&encode(&recovered.ledger), &changes)).map(|state| recovered.ledger = state)
         } else {
             let record = &mut recovered.instances[0].1;

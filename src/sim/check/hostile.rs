@@ -49,7 +49,7 @@ pub(super) struct Hostile {
     /// The highest round at that point, once it has come.
     stable_round: Option<u64>,
     /// The mean number of steps between changes of the schedule.
-    spell: usize,
+    steps_per_change: usize,
     suspicion: f32,
     deafness: f32,
     /// Whether the step under way should do nothing, by property B2.
@@ -74,7 +74,7 @@ impl Hostile {
             crashed: ProcessSet::EMPTY,
             stable_at: [0, 1, 4, 8, 8][random.usize(..5)] * count * count + random.usize(..count),
             stable_round: None,
-            spell: [2, 6, 20][random.usize(..3)],
+            steps_per_change: [2, 6, 20][random.usize(..3)],
             suspicion: [0.2, 0.5, 0.8][random.usize(..3)],
             deafness: [0.0, 0.3, 0.6][random.usize(..3)],
             is_probe: false,
@@ -133,7 +133,7 @@ impl Hostile {
             if self.stable_round.is_some() || self.steps.len() >= self.stable_at {
                 break;
             }
-            if self.random.usize(..self.spell) == 0 {
+            if self.random.usize(..self.steps_per_change) == 0 {
                 self.change_schedule();
             }
             match self.choose() {

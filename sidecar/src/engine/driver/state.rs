@@ -163,7 +163,7 @@ impl DriverState {
         let is_linked =
             |peer: MemberId| self.links[peer.index()].as_ref().is_some_and(FrameSender::is_open);
         let needs_log = |peer| is_linked(peer) && !self.member.remembers_log_for(peer);
-        if self.pacing != Pacing::Eager
+        if !self.pacing.steps_between_ticks()
             || self.algorithm_change.is_some()
             || self.member.open_count() > LIGHT_COUNT
             || self.peers.ids().any(needs_log)
