@@ -101,7 +101,7 @@ impl Member {
 
     /// Gives an instance a step, if it needs one.
     pub(super) fn wake(&mut self, key: InstanceKey) {
-        self.scheduler.wake(key, self.suspicions.within(key), &self.instances);
+        self.scheduler.wake(key, || self.suspicions.within(key), &self.instances);
     }
 
     /// Follows every call that changes the detector. New suspects give every instance a step.

@@ -1,6 +1,6 @@
 //! Which instances take a step next. One crash-recovery step unfolds into many crash-stop steps.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
     Config, MemberSet, Name,
@@ -10,7 +10,7 @@ use crate::{
 
 /// After this many steps on its own an instance waits for the next tick, so that an algorithm
 /// that is runnable for ever starves no other instance and no write.
-const MAX_LONE_STEPS: u32 = 64;
+const MAX_LONE_STEPS: u8 = 64;
 
 /// A failed step is tried again after this long, twice as long each time, up to 64 times as long.
 const RETRY_AFTER_TICKS: u64 = 25;
@@ -26,17 +26,17 @@ enum Stage {
     Deferred,
     /// In the batch that the algorithm is working on.
     Stepping,
-    /// Its last step failed, and is tried again at this tick.
-    Retrying(u64),
+    /// Its last step failed, and is tried again later.
+    Retrying,
 }
 
 #[derive(Debug, Default)]
 struct Progress {
     stage: Stage,
     /// Steps in a row that no peer's message caused.
-    lone_steps: u32,
+    lone_steps: u8,
     /// Steps in a row that failed.
-    failures: u32,
+    failures: u8,
 }
 
 /// A step that the algorithm is working on.
@@ -61,7 +61,9 @@ pub(crate) struct Scheduler {
     progress: PerInstance<Progress>,
     ready: Queue,
     deferred: Queue,
+    /// The instances whose last step failed, by the tick of their next try, and the reverse.
     retries: BTreeSet<(u64, InstanceKey)>,
+    retry_at: BTreeMap<InstanceKey, u64>,
     batch: Option<Batch>,
     last_batch_ticks: u64,
     is_algorithm_available: bool,
@@ -76,6 +78,7 @@ impl Scheduler {
             ready: Queue::default(),
             deferred: Queue::default(),
             retries: BTreeSet::new(),
+            retry_at: BTreeMap::new(),
             batch: None,
             last_batch_ticks: 0,
             is_algorithm_available: true,
@@ -87,14 +90,19 @@ impl Scheduler {
     }
 
     pub fn closed(&mut self, key: InstanceKey) {
-        if let Stage::Retrying(at) = self.progress[key].stage {
+        if let Some(at) = self.retry_at.remove(&key) {
             assert!(self.retries.remove(&(at, key)), "a failed step is queued for a retry");
         }
     }
 
     /// Gives an idle instance a step, if it needs one.
-    pub fn wake(&mut self, key: InstanceKey, suspicion: Suspicion, instances: &Instances) {
-        if self.progress[key].stage == Stage::Idle && instances[key].needs_step(suspicion) {
+    pub fn wake(
+        &mut self,
+        key: InstanceKey,
+        suspicion: impl FnOnce() -> Suspicion,
+        instances: &Instances,
+    ) {
+        if self.progress[key].stage == Stage::Idle && instances[key].needs_step(suspicion()) {
             let stage = if self.steps_between_ticks { Stage::Ready } else { Stage::Deferred };
             self.advance(key, Stage::Idle, stage, instances);
         }
@@ -106,8 +114,7 @@ impl Scheduler {
         match to {
             Stage::Ready => self.ready.push(key, instances),
             Stage::Deferred => self.deferred.push(key, instances),
-            Stage::Retrying(at) => _ = self.retries.insert((at, key)),
-            Stage::Idle | Stage::Stepping => {}
+            Stage::Idle | Stage::Stepping | Stage::Retrying => {}
         }
     }
 
@@ -172,7 +179,8 @@ impl Scheduler {
     ) {
         let progress = &mut self.progress[key];
         progress.failures = 0;
-        progress.lone_steps = if had_peer_message { 0 } else { progress.lone_steps + 1 };
+        progress.lone_steps =
+            if had_peer_message { 0 } else { progress.lone_steps.saturating_add(1) };
         let next = match progress.lone_steps {
             MAX_LONE_STEPS.. => Stage::Deferred,
             _ if instances[key].needs_step(suspicion) => Stage::Ready,
@@ -185,7 +193,9 @@ impl Scheduler {
         let failures = &mut self.progress[key].failures;
         let at = now + (RETRY_AFTER_TICKS << (*failures).min(6));
         *failures = failures.saturating_add(1);
-        self.advance(key, Stage::Stepping, Stage::Retrying(at), instances);
+        self.retries.insert((at, key));
+        self.retry_at.insert(key, at);
+        self.advance(key, Stage::Stepping, Stage::Retrying, instances);
     }
 
     pub fn tick(&mut self, now: u64, instances: &Instances) {
@@ -193,9 +203,10 @@ impl Scheduler {
             self.progress[key].lone_steps = 0;
             self.advance(key, Stage::Deferred, Stage::Ready, instances);
         }
-        while let Some(&(at, key)) = self.retries.first().filter(|(at, _)| *at <= now) {
+        while let Some(&(_, key)) = self.retries.first().filter(|(at, _)| *at <= now) {
             self.retries.pop_first();
-            self.advance(key, Stage::Retrying(at), Stage::Ready, instances);
+            self.retry_at.remove(&key);
+            self.advance(key, Stage::Retrying, Stage::Ready, instances);
         }
     }
 

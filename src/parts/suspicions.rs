@@ -21,7 +21,8 @@ const LAGGING_PATIENCES: u64 = 3;
 
 #[derive(Debug, Default)]
 struct Local {
-    opened_at: u64,
+    /// The low bits of the tick, which are enough for a hint.
+    opened_at: u32,
     /// Whether the instance has been open for longer than a healthy cluster needs.
     is_old: bool,
     /// The peers that say that their steps in it fail.
@@ -66,7 +67,7 @@ impl Suspicions {
     }
 
     pub fn opened(&mut self, key: InstanceKey, now: u64, instances: &Instances) {
-        self.locals.insert(key, Local { opened_at: now, ..Local::default() });
+        self.locals.insert(key, Local { opened_at: now as u32, ..Local::default() });
         self.young.push_at(key, now, instances);
     }
 
@@ -81,7 +82,8 @@ impl Suspicions {
             false => MemberSet::EMPTY,
         };
         assert!(!ignored.contains(self.membership.id()), "a member is in its own clique");
-        let is_early = self.now < opened_at + LAGGING_PATIENCES * self.patience_ticks;
+        let age_ticks = u64::from((self.now as u32).wrapping_sub(opened_at));
+        let is_early = age_ticks < LAGGING_PATIENCES * self.patience_ticks;
         let lagging = if is_early { self.lagging } else { MemberSet::EMPTY };
         Suspicion { suspects: self.suspects.union(failing).union(ignored).union(lagging), ignored }
     }

@@ -13,7 +13,8 @@ slotmap::new_key_type! {
 }
 
 /// What one part knows of each open instance. The entry of a closed instance need not be removed,
-/// since the next instance to open takes its place.
+/// since the next instance to open takes its place. Keep `T` small: every decision touches it, and
+/// cache misses are much of what a decision costs.
 pub(crate) type PerInstance<T> = SecondaryMap<InstanceKey, T>;
 
 #[derive(Debug)]
