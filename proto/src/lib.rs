@@ -1,6 +1,6 @@
 //! The gRPC contracts of yolmt, generated from the `.proto` files beside this crate.
 
-/// The public contracts: `ConsensusService` and `AlgorithmService`.
+/// The public contracts: the services of a member, and `AlgorithmService`.
 #[allow(missing_docs, clippy::doc_overindented_list_items)]
 pub mod v1 {
     tonic::include_proto!("yolmt.v1");
@@ -12,7 +12,7 @@ pub mod peer {
     tonic::include_proto!("yolmt.peer.v1");
 }
 
-/// The encoded descriptors of `consensus.proto`, for gRPC reflection.
+/// The encoded descriptors of `consensus.proto` and a member's other services, for gRPC reflection.
 pub const CONSENSUS_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/consensus.bin"));
 
 /// The encoded descriptors of `algorithm.proto`, for gRPC reflection.
