@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 /// The version of the stored records, including the hash behind [`Rotation`](crate::Rotation).
 pub const FORMAT_VERSION: u32 = 1;
 
+/// The version of a directory that has held a key, a lock or a log. It adds the names of versions.
+pub const CHAINS_FORMAT_VERSION: u32 = 2;
+
 /// The version of [`Frame`](crate::Frame). The first release refuses a peer with any other.
 pub const PROTOCOL_VERSION: u32 = 1;
 

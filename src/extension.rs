@@ -2,13 +2,14 @@
 //!
 //! A frame's encoding has no field tags and can never change. Its extension is protobuf: a
 //! release may add fields under new tags, and earlier releases skip them. A peer of the first
-//! release sends and reads no extension at all, so nothing in one may be needed for agreement.
+//! release sends and reads no extension at all, so nothing in one may be needed for a decision.
 
 use bytes::Bytes;
 use prost::Message as _;
 
 use crate::{
     Frame, Identity, MemberId,
+    chain::ChainBody,
     codec::{DecodeError, require},
     limits::{MAX_FRAME_BYTES, MAX_MEMBERS},
 };
@@ -41,6 +42,19 @@ pub struct ExtendedFrame {
     pub extension: Option<Extension>,
 }
 
+impl ExtendedFrame {
+    /// Whether neither part has a body, so that it can wait for the recipient's next tick.
+    pub fn is_heartbeat(&self) -> bool {
+        self.frame.is_heartbeat() && !self.has_chain_body()
+    }
+
+    /// Whether it carries commands, reads or timers of chains, which may need a read of the disk.
+    pub fn has_chain_body(&self) -> bool {
+        let body = self.extension.as_ref().and_then(|extension| extension.chains.as_ref());
+        body.is_some_and(|body| !body.is_empty())
+    }
+}
+
 impl From<Frame> for ExtendedFrame {
     fn from(frame: Frame) -> Self {
         Self { frame, extension: None }
@@ -58,7 +72,7 @@ pub struct Extension {
     pub(crate) echo: Option<u64>,
     /// The last position of the log on the sender's disk.
     pub(crate) log_end: u64,
-    /// The position of the newest retirement in that log, or 0.
+    /// Every gap in that log is explained by an entry at or before this position.
     pub(crate) last_retirement: u64,
     /// Whether the sender may still lack what a majority has.
     pub(crate) is_behind: bool,
@@ -68,6 +82,8 @@ pub struct Extension {
     pub(crate) cursors: Vec<Cursors>,
     /// The places, among the frame's instances, of those whose steps fail at the sender, rising.
     pub(crate) failing: Vec<u32>,
+    /// Unset if the sender's release has no keys, locks and logs.
+    pub(crate) chains: Option<ChainBody>,
 }
 
 /// What a member wants of a peer's log.
@@ -118,6 +134,8 @@ struct WireExtension {
     cursors: Vec<WireCursors>,
     #[prost(uint32, repeated, tag = "9")]
     failing: Vec<u32>,
+    #[prost(message, optional, tag = "10")]
+    chains: Option<ChainBody>,
 }
 
 #[derive(prost::Message)]
@@ -134,7 +152,7 @@ struct WireCursors {
 
 impl Extension {
     /// The longest encoded extension.
-    pub const MAX_BYTES: usize = MAX_FRAME_BYTES / 16;
+    pub const MAX_BYTES: usize = MAX_FRAME_BYTES / 4;
 
     /// The extension's bytes on the wire.
     pub fn encode(&self) -> Vec<u8> {
@@ -154,6 +172,7 @@ impl Extension {
             demand: self.demand as u32,
             cursors: cursors.collect(),
             failing: self.failing.clone(),
+            chains: self.chains.clone(),
         };
         wire.encode_to_vec()
     }
@@ -165,6 +184,7 @@ impl Extension {
             .map_err(|_| DecodeError::Invalid("the extension is not protobuf"))?;
         require(wire.cursors.len() < MAX_MEMBERS, "the extension has too many cursors")?;
         require(wire.failing.is_sorted(), "the failing instances are out of order")?;
+        wire.chains.iter().try_for_each(ChainBody::validate)?;
         let cursors = wire.cursors.into_iter().map(|wire| {
             let identity = wire.identity[..].try_into().map(Identity);
             Ok(Cursors {
@@ -189,6 +209,7 @@ impl Extension {
             },
             cursors: cursors.collect::<Result<_, DecodeError>>()?,
             failing: wire.failing,
+            chains: wire.chains,
         })
     }
 }
@@ -217,6 +238,7 @@ mod tests {
                 confirmed: Some(6),
             }],
             failing: vec![0, 7],
+            chains: None,
         }
     }
 

@@ -10,7 +10,7 @@ pub use crate::deprecated::in_frame::*;
 use crate::{
     EntryPayload, Identity, MemberSet, Name, WriteHistory, WriteId,
     codec::{self, DecodeError, require},
-    limits::{MAX_FRAME_BYTES, MAX_MESSAGE_BYTES, MAX_VALUE_BYTES},
+    limits::{MAX_FRAME_BYTES, MAX_MESSAGE_BYTES},
 };
 
 /// One frame. Without a body it is the paper's heartbeat.
@@ -209,7 +209,7 @@ impl InstanceMessages {
         match self.input {
             Input::Absent => Ok(()),
             _ => require(
-                self.input().is_some_and(|input| input.len() <= MAX_VALUE_BYTES),
+                self.input().is_some_and(|input| input.len() <= self.name.max_value_bytes()),
                 "an input has an impossible length",
             ),
         }

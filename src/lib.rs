@@ -5,6 +5,7 @@
 //! [`Algorithm`](algorithm::Algorithm) decides each instance as a black box.
 
 pub mod algorithm;
+pub mod chain;
 pub mod codec;
 mod config;
 mod deprecated;

@@ -9,6 +9,27 @@ pub const MAX_NAME_BYTES: usize = 1024;
 /// The longest value.
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 
+/// The longest input of an instance. A version of a key or a log holds a value, and more.
+pub const MAX_INPUT_BYTES: usize = MAX_VALUE_BYTES + (256 << 10);
+
+/// The longest request id.
+pub const MAX_REQUEST_ID_BYTES: usize = 64;
+
+/// The longest name of a lock's holder.
+pub const MAX_HOLDER_BYTES: usize = 256;
+
+/// The longest value of a lock.
+pub const MAX_LOCK_VALUE_BYTES: usize = 4 << 10;
+
+/// The shortest TTL of a lock.
+pub const MIN_LOCK_TTL_MS: u32 = 500;
+
+/// The most entries in one append to a log.
+pub const MAX_APPEND_ENTRIES: usize = 1024;
+
+/// The highest revision, token or offset that can be restored from a backup.
+pub const MAX_RESTORED_NUMBER: u64 = 1 << 62;
+
 /// The longest message that an algorithm may send.
 pub const MAX_MESSAGE_BYTES: usize = 3 << 20;
 

@@ -25,6 +25,26 @@ pub(crate) enum Fault {
     AdoptsCursorsEarly,
     /// A listing is taken to hold all that clients were shown as soon as it holds the synced log.
     ForgetsShownDecisions,
+    /// A version is proposed from a head that is on no disk, and leaves before its sync.
+    BuildsOnUnsyncedHead,
+    /// A member votes in a version without holding the one before.
+    SkipsVersions,
+    /// A read of a chain believes the first word of each member for ever.
+    ReadsAskOnce,
+    /// A read of a chain is answered from the local head alone.
+    AnswersFromLocalHead,
+    /// A command is applied although a receipt of it is kept.
+    IgnoresReceipts,
+    /// A command is applied although its receipt may have been dropped.
+    AppliesLateCommands,
+    /// A newcomer is welcomed without the heads that explain the gaps in the log.
+    WelcomesBeforeSweptHeads,
+    /// A TTL is counted in ticks.
+    CountsTicks,
+    /// Every version of a lock starts its timer again, also one of a rival's failed attempt.
+    RivalsRenew,
+    /// Members do not tell each other how long they have known of a renewal.
+    KeepsTimersToItself,
 }
 
 /// The bug that is planted, if any. Outside test builds it has no size and holds none.

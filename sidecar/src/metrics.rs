@@ -67,6 +67,13 @@ metrics! {
     log_dropped: IntCounter = "yolmt_log_dropped_lines_total", "Log lines that standard error did not take.";
     calls: IntCounterVec(["method", "status"]) = "yolmt_calls_total", "Finished client calls.";
 
+    versions: IntCounterVec(["kind"]) =
+        "yolmt_versions_total", "Versions of keys, locks and logs stored here. Each applies a batch of writes.";
+    timers: IntGauge = "yolmt_timers", "Held locks, and keys with a TTL.";
+    queued_commands: IntGauge =
+        "yolmt_queued_commands", "Writes to keys, locks and logs that wait here to be applied, waiters for locks included.";
+    cached_receipts: IntGauge = "yolmt_cached_receipts", "Receipts of recent writes in memory, by which repeats are known.";
+
     peer_suspected: IntGaugeVec(["peer"]) = "yolmt_peer_suspected", "1 if the detector suspects the peer.";
     peer_connected: IntGaugeVec(["peer"]) = "yolmt_peer_connected", "1 if the link to the peer is up.";
     peer_refused: IntGaugeVec(["peer"]) = "yolmt_peer_refused", "1 if the peer's settings or directory do not fit.";

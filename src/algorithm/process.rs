@@ -11,12 +11,12 @@ use super::{
 };
 use crate::{
     ProcessId,
-    limits::{MAX_MEMBERS, MAX_SENT_BYTES_PER_STEP, MAX_VALUE_BYTES},
+    limits::{MAX_INPUT_BYTES, MAX_MEMBERS, MAX_SENT_BYTES_PER_STEP},
 };
 
 /// A step that has sent this many messages stops and is `runnable`. One more transition, with the
 /// longest value to every process, still keeps the limits. Only catching up gets this far.
-const ENOUGH_SENDS: usize = MAX_SENT_BYTES_PER_STEP / (MAX_VALUE_BYTES + 64) - MAX_MEMBERS;
+const ENOUGH_SENDS: usize = MAX_SENT_BYTES_PER_STEP / (MAX_INPUT_BYTES + 64) - MAX_MEMBERS;
 
 /// The state of one process of an algorithm that needs a correct majority.
 pub(super) trait Process: Encoded {

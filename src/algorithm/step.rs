@@ -5,8 +5,8 @@ use bytes::Bytes;
 use crate::{
     ProcessId, ProcessSet,
     limits::{
-        MAX_MESSAGE_BYTES, MAX_SENDS_PER_STEP, MAX_SENT_BYTES_PER_STEP, MAX_STATE_BYTES,
-        MAX_VALUE_BYTES,
+        MAX_INPUT_BYTES, MAX_MESSAGE_BYTES, MAX_SENDS_PER_STEP, MAX_SENT_BYTES_PER_STEP,
+        MAX_STATE_BYTES,
     },
 };
 
@@ -108,7 +108,7 @@ impl StepOutput {
         within(
             "decision's size in bytes",
             self.decision.as_ref().map_or(0, Bytes::len),
-            MAX_VALUE_BYTES,
+            MAX_INPUT_BYTES,
         )?;
         within("number of messages", self.sends.len(), MAX_SENDS_PER_STEP)?;
         let mut sent_bytes = 0;

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use proptest::{collection::vec, prelude::*, sample::Index};
 
 use super::*;
-use crate::{ProcessId, ProcessSet, limits::MAX_VALUE_BYTES};
+use crate::{ProcessId, ProcessSet, limits::MAX_INPUT_BYTES};
 
 /// Processes joined by reliable links, stepped by hand.
 struct Run {
@@ -169,7 +169,7 @@ fn an_indulgent_process_follows_a_majority_that_gave_up_on_the_coordinator() {
 
 #[test]
 fn catching_up_on_many_rounds_of_the_longest_values_keeps_the_limits() {
-    let values: Vec<Bytes> = (0..9).map(|byte| vec![byte; MAX_VALUE_BYTES].into()).collect();
+    let values: Vec<Bytes> = (0..9).map(|byte| vec![byte; MAX_INPUT_BYTES].into()).collect();
     let mut run = Run::start("indulgent", &values);
     // Process 9 hears, newest first, of 20 rounds that each had a value and no decision.
     for round in (1..=20u8).rev().filter(|round| round % 9 != 0) {
@@ -177,7 +177,7 @@ fn catching_up_on_many_rounds_of_the_longest_values_keeps_the_limits() {
         run.step(9, Some(Envelope { peer: ProcessId(1), payload: value.into() }), &[]);
         run.history.clear();
     }
-    assert!(run.of(9).state.len() < 9 * MAX_VALUE_BYTES + 1024, "each value is held once");
+    assert!(run.of(9).state.len() < 9 * MAX_INPUT_BYTES + 1024, "each value is held once");
     for round in (1..=20).rev() {
         for peer in (2..=5).map(ProcessId) {
             run.step(9, Some(Envelope { peer, payload: vec![2, round, 0, 0].into() }), &[]);

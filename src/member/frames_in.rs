@@ -58,9 +58,10 @@ impl Member {
     pub fn handle_extended_frame(
         &mut self,
         sender: MemberId,
-        ExtendedFrame { frame, extension }: ExtendedFrame,
+        ExtendedFrame { frame, mut extension }: ExtendedFrame,
         stored: &dyn StoredLog,
     ) {
+        let chain_body = extension.as_mut().and_then(|extension| extension.chains.take());
         let extension = extension.as_ref();
         if self.halt.is_some() || !self.membership.is_peer(sender) {
             return;
@@ -75,9 +76,11 @@ impl Member {
             return;
         }
         self.handle_heartbeat(sender, &frame, extension);
+        self.chains.heard(sender, extension, chain_body.as_ref());
         // A body that is dropped here is sent again.
         if self.limits.has_room_for_body(self.log.size_bytes()) {
             self.handle_body(sender, frame.body, extension, stored);
+            self.handle_chain_body(sender, chain_body, stored);
         }
         if let Some(extension) = extension {
             let urgency =

@@ -14,7 +14,8 @@ impl Member {
         let is_urgent = || {
             let has_requests = self.transmitter.is_urgent(peer)
                 || self.reads.is_urgent(peer)
-                || self.thrift.is_urgent(peer);
+                || self.thrift.is_urgent(peer)
+                || self.chains.is_urgent(peer);
             (has_requests && !self.reports.is_joining(peer))
                 || self.log_senders[peer].is_urgent(&self.log)
         };
@@ -42,10 +43,9 @@ impl Member {
         }
         self.pacer.frame_sent(peer);
         let (body, failing) = self.take_body(peer, stored)?;
-        Some(ExtendedFrame {
-            frame: self.frame(peer, body),
-            extension: Some(self.extension(peer, failing)),
-        })
+        let chains = Some(self.chains.take_body(peer, self.time_us));
+        let extension = Some(Extension { chains, ..self.extension(peer, failing) });
+        Some(ExtendedFrame { frame: self.frame(peer, body), extension })
     }
 
     /// Also returns the places in the body of the instances whose steps fail.
@@ -61,6 +61,7 @@ impl Member {
         let range = self.log_senders[peer].take_range(self.now, recorded_at, &self.log, stored);
         body.span = self.or_halt(range)?;
         body.answers = self.log_senders[peer].take_answers(&self.log);
+        self.add_heads(peer, &mut body);
         Some((body, failing))
     }
 
@@ -103,6 +104,7 @@ impl Member {
             demand: self.log_receiver.demand(peer, durable),
             cursors: others.filter_map(|other| self.cursors(other)).collect(),
             failing,
+            chains: None,
         }
     }
 

@@ -14,8 +14,10 @@ use crate::{
 pub(super) enum Known {
     Nothing,
     Open(InstanceKey),
-    /// Decided or retired.
+    /// Decided, retired, or below a head.
     Closed(Guarded),
+    /// A version that cannot start here yet, because the one before is missing.
+    Early,
 }
 
 impl Member {
@@ -23,6 +25,9 @@ impl Member {
     pub(super) fn look_up(&mut self, name: &Name, stored: &dyn StoredLog) -> Option<Known> {
         if let Some(key) = self.instances.find(name) {
             return Some(Known::Open(key));
+        }
+        if let Some((chain, number)) = name.version() {
+            return self.look_up_version(chain, number, stored);
         }
         Some(self.or_halt(self.log.find(name, stored))?.map_or(Known::Nothing, Known::Closed))
     }
@@ -57,7 +62,7 @@ impl Member {
     }
 
     /// Drops an instance's state and buffers. The entry that closes it is already in the log.
-    fn close(&mut self, key: InstanceKey) {
+    pub(super) fn close(&mut self, key: InstanceKey) {
         let instance = self.instances.remove(key);
         self.scheduler.closed(key);
         self.joining.closed(key, self.log.last_position());
@@ -84,7 +89,7 @@ impl Member {
         // A sync that nobody waits for would only get in the way of one that somebody does.
         let is_awaited = self.clients.is_awaited(self.instances[key].name());
         self.writer.request(if is_awaited { Urgency::Now } else { Urgency::NextTick });
-        self.short_circuit(key, value, rounds, None);
+        self.short_circuit(key, self.instances[key].detach(value), rounds, None);
     }
 
     /// Takes on an entry of the peer `source`.
@@ -93,6 +98,9 @@ impl Member {
             EntryPayload::Retirement(prefix) => return self.retire(prefix, Some(source)),
             EntryPayload::Decision { name, value } => (name, value),
         };
+        if name.version().is_some() {
+            return self.learn_version(&entry, source, stored);
+        }
         let open = self.instances.find(name);
         let comparison = match open {
             Some(_) => Ok(Comparison::New),
@@ -103,7 +111,13 @@ impl Member {
                 self.writer.request(Urgency::NextTick);
                 match open {
                     Some(key) => {
-                        self.short_circuit(key, value, self.instances[key].round(), Some(source))
+                        let instance = &self.instances[key];
+                        self.short_circuit(
+                            key,
+                            instance.detach(value),
+                            instance.round(),
+                            Some(source),
+                        )
                     }
                     None => self.log.append_decision(name.clone(), value.clone(), Some(source)),
                 }
@@ -115,23 +129,32 @@ impl Member {
             Some(Comparison::Known) | None => return,
         }
         // The decision is on the peer's disk, so clients need not wait for ours.
-        self.clients.closed(&entry, &mut self.reads);
+        self.show_entry(&entry);
+    }
+
+    /// Answers the requests that have waited for `entry` to be on a disk.
+    pub(super) fn show_entry(&mut self, entry: &Durable) {
+        match entry.payload() {
+            EntryPayload::Decision { name, .. } if name.version().is_some() => {
+                return self.show_version(entry);
+            }
+            EntryPayload::Decision { .. } => {}
+            EntryPayload::Retirement(prefix) => {
+                self.wake_chains(|name| name.starts_with(&**prefix))
+            }
+        }
+        self.clients.closed(entry, &mut self.reads);
     }
 
     /// Logs the decision of an open instance, which may have come from the peer `source`.
-    fn short_circuit(
+    pub(super) fn short_circuit(
         &mut self,
         key: InstanceKey,
-        value: &Bytes,
+        value: Bytes,
         rounds: u64,
         source: Option<MemberId>,
     ) {
         let instance = &self.instances[key];
-        // A slice of a state would keep all of that state alive.
-        let value = match value == instance.input() {
-            true => instance.input().clone(),
-            false => Bytes::copy_from_slice(value),
-        };
         self.log.append_decision(instance.name().clone(), value, source);
         for peer in self.membership.peers() {
             if instance.awaited_by().contains(peer) && Some(peer) != source {
@@ -157,6 +180,7 @@ impl Member {
                 .collect::<Vec<_>>()
                 .into_iter()
                 .for_each(|key| self.close(key));
+            self.chains.timers.retire(prefix);
             self.writer.request(Urgency::Now);
         }
     }

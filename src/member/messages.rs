@@ -73,6 +73,7 @@ impl Member {
                 }
                 None
             }
+            Known::Early => None,
             Known::Nothing => {
                 // Without room there is no acknowledgement either, so the input comes again.
                 let has_room = self.limits.has_room_for_peer_instance(&self.instances);
@@ -92,7 +93,7 @@ impl Member {
         }
     }
 
-    fn expedite(&mut self, peer: MemberId, entry: Guarded) {
+    pub(super) fn expedite(&mut self, peer: MemberId, entry: Guarded) {
         self.writer.request(self.log_senders[peer].expedite(entry, &self.log));
     }
 
@@ -108,7 +109,7 @@ impl Member {
         let Some(known) = self.look_up(&probe.name, stored) else { return };
         let started = !matches!(known, Known::Nothing);
         match known {
-            Known::Nothing => {}
+            Known::Nothing | Known::Early => {}
             Known::Open(key) => {
                 self.instances[key].add_waiter(sender);
                 self.observe(key, Observation::KnownTo(sender));

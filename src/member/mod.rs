@@ -3,6 +3,7 @@
 //! Each file here follows one kind of event through the parts. A rule that concerns only one part
 //! belongs in that part.
 
+mod chains;
 mod frames_in;
 mod frames_out;
 mod instances;
@@ -17,8 +18,10 @@ mod writes;
 
 use std::collections::VecDeque;
 
+use self::chains::Chains;
 use crate::{
     ChannelRecord, Config, Halt, LogReadError, Membership, Notice, PerMember, Recovered,
+    chain::ChainConfig,
     codec::{DecodeError, require},
     pacing::Pacer,
     parts::{
@@ -40,6 +43,10 @@ use crate::{
 ///    [`handle_synced`](Self::handle_synced).
 /// 3. [`poll_frame`](Self::poll_frame) for each peer whose link has room,
 ///    [`poll_reply`](Self::poll_reply) and [`poll_notice`](Self::poll_notice), until there is none.
+///
+/// A driver that serves keys, locks and logs also calls [`start_chains`](Self::start_chains) once,
+/// [`advance_chains`](Self::advance_chains) and step 1 again after step 1 while [`has_due_chains`](Self::has_due_chains), and
+/// [`poll_chain_reply`](Self::poll_chain_reply) in step 3.
 ///
 /// One batch of steps and one write may be outstanding while other events come in. Once
 /// [`halted`](Self::halted) is set, nothing more comes out.
@@ -72,6 +79,7 @@ pub struct Member {
     reads: Reads,
     retirements: Retirements,
     limits: Limits,
+    chains: Chains,
 
     admission: Admission,
     joining: Joining,
@@ -112,6 +120,7 @@ impl Member {
             reads: Reads::new(&config),
             retirements: Retirements::new(&config),
             limits: Limits::new(&config),
+            chains: Chains::new(&config, ChainConfig::default(), stored.log_head),
             admission: Admission::new(&config, &stored),
             joining: Joining::new(&config, stored.joined),
             reports: PeerReports::new(membership),

@@ -23,7 +23,7 @@ impl Member {
             request => match self.look_up(request.name(), stored) {
                 Some(Known::Closed(entry)) => self.show(id, request.name(), entry),
                 Some(Known::Open(key)) => self.begin(id, request, Some(key)),
-                Some(Known::Nothing) => self.begin(id, request, None),
+                Some(Known::Nothing | Known::Early) => self.begin(id, request, None),
                 None => return,
             },
         };
@@ -62,7 +62,7 @@ impl Member {
         self.limits.set_storage_full(full);
     }
 
-    fn check_room_to_wait(&self) -> Result<(), Rejection> {
+    pub(super) fn check_room_to_wait(&self) -> Result<(), Rejection> {
         if self.is_stalled() || self.joining.is_changing_algorithm() {
             return Err(Rejection::Stalled);
         }
@@ -70,7 +70,7 @@ impl Member {
     }
 
     pub(super) fn waiter_count(&self) -> usize {
-        self.clients.waiter_count() + self.retirements.len()
+        self.clients.waiter_count() + self.retirements.len() + self.chains.request_count()
     }
 
     /// Answers with the entry that closes `name`, once that is on some disk.

@@ -99,7 +99,8 @@ impl Member {
 
     /// Whether an event about `name` is sure to need no [`StoredLog::decision`](crate::StoredLog).
     pub fn remembers(&self, name: &Name) -> bool {
-        self.instances.find(name).is_some() || self.log.remembers(name)
+        name.version().is_none()
+            && (self.instances.find(name).is_some() || self.log.remembers(name))
     }
 
     /// Whether the frames for `peer` are sure to need no [`StoredLog::log`](crate::StoredLog),

@@ -3,7 +3,7 @@
 use super::Member;
 use crate::{
     Fault, MemberId, Name, Notice, VotingState,
-    algorithm::{StepInput, StepOutput, StepResult},
+    algorithm::{StepFailure, StepInput, StepOutput, StepResult},
     parts::{Observation, PendingStep},
     wrapper::{Effect, InstanceKey},
 };
@@ -46,19 +46,24 @@ impl Member {
             if !self.instances.is_open(key) {
                 continue;
             }
-            match result.and_then(|output| self.instances[key].validate(output)) {
-                Ok(StepOutput { decision: Some(value), round, .. }) => {
-                    self.decide(key, &value, round)
-                }
-                Ok(output) => self.apply_step(&step, output),
-                Err(failure) => {
-                    self.observe(key, Observation::Failure);
-                    self.scheduler.failed(key, self.now, &self.instances);
-                    self.transmitter.set_failing(key, true, &mut self.instances);
-                    self.notices.push_back(Notice::StepFailed { name: step.name, failure });
-                }
+            if let Err(failure) = result.and_then(|output| self.take_output(&step, output)) {
+                self.observe(key, Observation::Failure);
+                self.scheduler.failed(key, self.now, &self.instances);
+                self.transmitter.set_failing(key, true, &mut self.instances);
+                self.notices.push_back(Notice::StepFailed { name: step.name, failure });
             }
         }
+    }
+
+    fn take_output(&mut self, step: &PendingStep, output: StepOutput) -> Result<(), StepFailure> {
+        match self.instances[step.key].validate(output)? {
+            StepOutput { decision: Some(value), round, .. } => match step.name.version() {
+                Some(_) => self.decide_version(step.key, &value, round)?,
+                None => self.decide(step.key, &value, round),
+            },
+            output => self.apply_step(step, output),
+        }
+        Ok(())
     }
 
     fn apply_step(&mut self, step: &PendingStep, output: StepOutput) {
@@ -111,6 +116,8 @@ impl Member {
                 self.observe(key, Observation::SuspectsChanged);
                 self.wake(key);
             }
+            // Some chains have a new home.
+            self.wake_chains(|_| true);
         }
     }
 }

@@ -1,13 +1,16 @@
 //! The passing of time.
 
 use super::Member;
-use crate::{Rejection, VotingState, parts::Observation};
+use crate::{Fault, Rejection, VotingState, parts::Observation};
 
 impl Member {
-    /// Sets the time that [`Notice::Decided`](crate::Notice) and [`Status`](crate::Status) measure
-    /// ages with. Nothing else reads it.
+    /// Sets the monotonic time, which is no earlier than the arrival of the events that follow.
+    /// It times TTLs, receipts and the ages in reports. No agreement depends on it.
     pub fn set_time(&mut self, since_start_us: u64) {
-        self.time_us = since_start_us;
+        self.time_us = match self.config.planted().has(Fault::CountsTicks) {
+            true => self.now * 10_000,
+            false => since_start_us,
+        };
     }
 
     /// Counts one tick. A driver that was paused gives one, not one for each that it missed.
@@ -16,6 +19,7 @@ impl Member {
         self.quiescence.tick(self.now, self.is_idle());
         self.admission.tick(self.now);
         self.tick_requests();
+        self.tick_chains();
         if !self.pacer.tick() {
             return;
         }
@@ -96,6 +100,7 @@ impl Member {
             && self.writer.is_idle()
             && self.scheduler.pending_steps().is_empty()
             && self.reads.len() + self.retirements.len() == 0
+            && self.chains.is_idle(self.time_us)
             && self.voting_state() == VotingState::Voting
             && self.membership.peers().all(is_settled)
     }

@@ -60,11 +60,12 @@ impl Member {
                 self.release(key, effects);
             }
         }
-        entries.for_each(|entry| self.clients.closed(&entry, &mut self.reads));
+        entries.for_each(|entry| self.show_entry(&entry));
         self.notices.extend(decided.iter().map(|decided| decided.notice(self.time_us)));
         let present = self.detector.present().iter();
         let copied_by_all = present.map(|peer| self.log_senders[peer].confirmed_position()).min();
         self.log.trim(copied_by_all.unwrap_or(self.log.durable_position()));
+        self.chains.heads.trim(&self.log, &self.instances);
         self.review_catch_up();
         self.settle_retirements();
         self.pacer.end_write();

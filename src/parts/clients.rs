@@ -10,12 +10,13 @@ use super::{
     reads::{Ended, Reads},
     waiters::{Wait, Waiters},
 };
-use crate::{EntryPayload, Name, Outcome, Rejection, Reply, RequestId};
+use crate::{EntryPayload, Name, Outcome, Rejection, Reply, RequestId, chain::ChainReply};
 
 #[derive(Debug)]
 pub(crate) struct Clients {
     waiters: Waiters,
     replies: VecDeque<Reply>,
+    chain_replies: VecDeque<ChainReply>,
     shown_position: u64,
 }
 
@@ -28,7 +29,8 @@ fn result_of(entry: Durable) -> Result<Outcome, Rejection> {
 
 impl Clients {
     pub fn new(seed: u64) -> Self {
-        Self { waiters: Waiters::new(seed), replies: VecDeque::new(), shown_position: 0 }
+        let (replies, chain_replies) = Default::default();
+        Self { waiters: Waiters::new(seed), replies, chain_replies, shown_position: 0 }
     }
 
     pub fn wait(&mut self, id: RequestId, name: Name, wait: Wait) {
@@ -124,9 +126,25 @@ impl Clients {
     /// The next reply. Whatever it shows is in a log that ends at `last_position`.
     pub fn pop_reply(&mut self, last_position: u64) -> Option<Reply> {
         let reply = self.replies.pop_front()?;
+        self.show_through(last_position);
+        Some(reply)
+    }
+
+    /// Queues a reply about a chain. Its parts can make an answer only of a version on some disk.
+    pub fn push_chain_reply(&mut self, reply: ChainReply) {
+        self.chain_replies.push_back(reply);
+    }
+
+    /// Like [`pop_reply`](Self::pop_reply).
+    pub fn pop_chain_reply(&mut self, last_position: u64) -> Option<ChainReply> {
+        let reply = self.chain_replies.pop_front()?;
+        self.show_through(last_position);
+        Some(reply)
+    }
+
+    fn show_through(&mut self, last_position: u64) {
         assert!(last_position >= self.shown_position, "the log only grows");
         self.shown_position = last_position;
-        Some(reply)
     }
 
     pub fn shown_position(&self) -> u64 {

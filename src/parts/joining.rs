@@ -95,8 +95,11 @@ impl Joining {
         // A rolled-back directory has forgotten instances, so its word must wait for the grace.
         let may_vouch =
             is_clear && !admission.is_in_grace() && self.barrier.closed_by <= durable.log_head;
-        // Retired decisions are missing from the log, so the newcomer needs the retirements too.
-        let through = self.barrier.closed_by.max(durable.last_retirement);
+        // Swept entries are missing from the log, so the newcomer needs those that replace them.
+        let through = match self.planted.has(Fault::WelcomesBeforeSweptHeads) {
+            true => self.barrier.closed_by,
+            false => self.barrier.closed_by.max(durable.last_retirement),
+        };
         may_vouch.then_some(JoinReply::Welcome { view, through })
     }
 

@@ -39,12 +39,25 @@ impl Limits {
         instances: &Instances,
         log_bytes: usize,
     ) -> Result<(), Rejection> {
+        self.check_storage()?;
+        self.check_instance(size_bytes, instances, log_bytes)
+    }
+
+    pub fn check_storage(&self) -> Result<(), Rejection> {
+        if self.is_storage_full { Err(Rejection::StorageFull) } else { Ok(()) }
+    }
+
+    /// Like [`check_proposal`](Self::check_proposal), whatever the quota.
+    pub fn check_instance(
+        &self,
+        size_bytes: usize,
+        instances: &Instances,
+        log_bytes: usize,
+    ) -> Result<(), Rejection> {
         let Capacity { open_instances, open_bytes, .. } = self.capacity;
         // Decisions that await a slow disk hold their values as open instances do.
         let unsynced_bytes = log_bytes.saturating_sub(self.recent_bytes);
-        if self.is_storage_full {
-            Err(Rejection::StorageFull)
-        } else if instances.len() >= open_instances {
+        if instances.len() >= open_instances {
             Err(Rejection::TooManyOpen(open_instances))
         } else if instances.size_bytes() + unsynced_bytes + size_bytes > open_bytes {
             Err(Rejection::TooManyOpenBytes(open_bytes))

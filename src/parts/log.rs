@@ -41,9 +41,15 @@ pub(crate) struct Guarded {
 }
 
 impl Guarded {
-    fn of(entry: &LogEntry) -> Self {
+    pub(super) fn of(entry: &LogEntry) -> Self {
         let LogEntry { position, holders, fact: payload } = entry.clone();
         Self { payload, position: Some(position), is_on_a_peer: !holders.is_empty() }
+    }
+
+    /// Notes that this very entry has turned out to be on a disk.
+    pub fn confirm(&mut self, proof: &Durable) {
+        assert_eq!(self.payload.name(), proof.0.name(), "the proof is of another entry");
+        self.is_on_a_peer = true;
     }
 
     pub fn position(&self) -> Option<u64> {
@@ -71,7 +77,7 @@ pub(crate) struct Log {
     recent: Recent,
     retired: Retired,
     durable_position: u64,
-    /// The position of the newest retirement. It is that of the log's start if there is none.
+    /// Every gap in the log is explained by a retirement or a head at or before this position.
     last_retirement: u64,
     recent_bytes: usize,
     /// Who is taken to hold every learned entry. Only [`Fault::NoRelay`] puts anyone here.
@@ -125,15 +131,22 @@ impl Log {
         self.recent.after(position).is_some()
     }
 
-    /// The entry that closes `name`.
+    /// The retirement that covers `name`.
+    pub fn find_retirement(&self, name: &Name) -> Option<Guarded> {
+        let (prefix, position) = self.retired.covering_entry(name)?;
+        let payload = EntryPayload::Retirement(prefix.clone());
+        Some(Guarded { payload, position, is_on_a_peer: false })
+    }
+
+    /// The decision of `name`, or the retirement that covers it.
     pub fn find(
         &self,
         name: &Name,
         stored: &dyn StoredLog,
     ) -> Result<Option<Guarded>, LogReadError> {
         let guarded = |payload, position| Guarded { payload, position, is_on_a_peer: false };
-        if let Some((prefix, position)) = self.retired.covering_entry(name) {
-            return Ok(Some(guarded(EntryPayload::Retirement(prefix.clone()), position)));
+        if let Some(retirement) = self.find_retirement(name) {
+            return Ok(Some(retirement));
         }
         if let Some(entry) = self.recent.decision(name) {
             return Ok(Some(Guarded::of(entry)));
@@ -154,7 +167,11 @@ impl Log {
 
     /// A client may see an entry that is on any disk, also that of the peer that it came from.
     pub fn release_to_client(&self, entry: Guarded) -> Option<Durable> {
-        (self.is_synced(&entry) || entry.is_on_a_peer).then_some(Durable(entry.payload))
+        self.is_on_a_disk(&entry).then_some(Durable(entry.payload))
+    }
+
+    pub fn is_on_a_disk(&self, entry: &Guarded) -> bool {
+        self.is_synced(entry) || entry.is_on_a_peer
     }
 
     /// A peer takes what it is sent to be on this member's own disk.
@@ -227,6 +244,11 @@ impl Log {
             self.retired.insert(prefix.clone(), self.last_retirement);
         }
         is_new
+    }
+
+    /// Lets the store drop what the heads so far supersede, once the next write is synced.
+    pub fn allow_sweep(&mut self) {
+        self.last_retirement = self.last_position();
     }
 
     fn append(&mut self, payload: EntryPayload, source: Option<MemberId>) -> u64 {

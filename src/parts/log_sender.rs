@@ -251,6 +251,11 @@ impl LogSender {
         self.confirmed >= Some(position)
     }
 
+    /// Whether the log up to `position` is at the peer or on its way.
+    pub fn has_sent(&self, position: u64) -> bool {
+        self.sent >= position
+    }
+
     /// How far the peer is known to have the log on disk.
     pub fn confirmed_position(&self) -> u64 {
         self.confirmed.unwrap_or(0)

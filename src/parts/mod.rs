@@ -12,9 +12,11 @@
 //! | copying the log | [`LogSender`], [`LogReceiver`] |
 //! | clients | [`Clients`], [`Reads`], [`Retirements`], [`Limits`] |
 //! | who may take part | [`Admission`], [`Joining`], [`PeerReports`] |
+//! | keys, locks and logs | those in [`chains`] |
 //! | idleness | [`Quiescence`] |
 
 mod admission;
+pub(crate) mod chains;
 mod clients;
 mod cliques;
 mod detector;

@@ -5,8 +5,8 @@ use bytes::Bytes;
 
 use crate::{
     Name,
+    chain::Chain,
     codec::{self, DecodeError, require},
-    limits::MAX_VALUE_BYTES,
 };
 
 /// Defines the entry over given types of name and value, so that the form that owns them and the
@@ -57,6 +57,12 @@ impl EntryPayload {
         }
     }
 
+    /// The chain, the number and the value, if it is the decision of a version.
+    pub fn version(&self) -> Option<(&Chain, u64, &Bytes)> {
+        let Self::Decision { name, value } = self else { return None };
+        name.version().map(|(chain, number)| (chain, number, value))
+    }
+
     /// The instance or the prefix.
     pub(crate) fn name(&self) -> &Name {
         let (Self::Decision { name, .. } | Self::Retirement(name)) = self;
@@ -65,8 +71,8 @@ impl EntryPayload {
 
     pub(crate) fn validate(&self) -> Result<(), DecodeError> {
         match self {
-            Self::Decision { value, .. } => {
-                require(value.len() <= MAX_VALUE_BYTES, "a value is too long")
+            Self::Decision { name, value } => {
+                require(value.len() <= name.max_value_bytes(), "a value is too long")
             }
             Self::Retirement(_) => Ok(()),
         }

@@ -17,19 +17,34 @@ use std::borrow::Borrow;
 
 use bytes::Bytes;
 
-use crate::Name;
+use crate::{
+    Name,
+    chain::{Chain, Expiring},
+};
 
 /// The stored decisions, which are too many for memory.
 ///
 /// Reads must see every [`Write`] that has been reported [`Synced`]. A store may drop retired
 /// decisions, but only after the member has been told that the retirement is synced: until then
-/// the member would not know that what it reads for a newcomer has holes.
+/// the member would not know that what it reads for a newcomer has holes. Likewise it may drop the
+/// versions that a head [supersedes](crate::chain::Version::supersedes), but only if that head is
+/// at or before [`HardState::last_retirement`].
 pub trait StoredLog {
     /// The decision of instance `name`.
     fn decision(&self, name: &Name) -> Result<Option<Bytes>, LogReadError>;
 
     /// The log entries in `after + 1 ..= upto`, in order, until they pass `max_bytes`.
     fn log(&self, after: u64, upto: u64, max_bytes: usize) -> Result<LogPage, LogReadError>;
+
+    /// The entry of the highest stored version of `chain`.
+    fn head(&self, chain: &Chain) -> Result<Option<LogEntry>, LogReadError> {
+        Err(LogReadError(format!("this store cannot hold the {chain:?}")))
+    }
+
+    /// What a member loads of its chains when it starts, unless it has never stored a version.
+    fn chains(&self) -> Result<Option<Vec<Expiring>>, LogReadError> {
+        Ok(None)
+    }
 }
 
 /// A read that failed. The member halts.

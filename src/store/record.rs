@@ -7,7 +7,7 @@ use super::numbers::Numbers;
 use crate::{
     Identity, MemberId, Membership, WriteHistory, WriteId,
     codec::{self, DecodeError, Packed, require},
-    limits::{MAX_MEMBERS, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, MAX_VALUE_BYTES},
+    limits::{MAX_INPUT_BYTES, MAX_MEMBERS, MAX_MESSAGE_BYTES, MAX_STATE_BYTES},
 };
 
 /// No counter gets this far, and below it none can overflow.
@@ -24,7 +24,8 @@ pub struct HardState {
     pub lineage: WriteHistory,
     /// The last position of the log.
     pub log_head: u64,
-    /// The position of the newest retirement, or 0.
+    /// Every gap in the log is explained by a retirement or a head at or before this position.
+    /// Without chains it is the position of the newest retirement, or 0.
     pub last_retirement: u64,
     /// One for each member. The member's own holds only its identity.
     pub peers: Vec<PeerRecord>,
@@ -123,7 +124,7 @@ impl InstanceRecord {
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
         let record: Self = codec::decode(bytes)?;
         let within = |blob: &Packed, limit| blob.unpacked_len(&record.input) <= limit;
-        require(record.input.len() <= MAX_VALUE_BYTES, "an input is too long")?;
+        require(record.input.len() <= MAX_INPUT_BYTES, "an input is too long")?;
         require(
             record.state.iter().all(|state| within(state, MAX_STATE_BYTES)),
             "a state is too long",

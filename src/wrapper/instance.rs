@@ -135,6 +135,11 @@ impl Instance {
         &self.input
     }
 
+    /// A decided `value` in memory of its own. A slice of a state would keep all of that alive.
+    pub fn detach(&self, value: &Bytes) -> Bytes {
+        if *value == self.input { self.input.clone() } else { Bytes::copy_from_slice(value) }
+    }
+
     pub fn round(&self) -> u64 {
         self.round
     }
@@ -272,6 +277,12 @@ impl Instance {
     /// Checks the output of a step against the contract.
     pub fn validate(&self, output: StepOutput) -> StepResult {
         output.validate(self.membership.size() as u32)?;
+        let (size, limit) =
+            (output.decision.as_ref().map_or(0, Bytes::len), self.name.max_value_bytes());
+        if size > limit {
+            let what = "decision's size in bytes";
+            return Err(MalformedOutput::Oversized { what, size, limit }.into());
+        }
         if self.floods_itself(&output) {
             return Err(MalformedOutput::FloodsItself.into());
         }

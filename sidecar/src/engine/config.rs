@@ -5,6 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use yolmt_core::{
     Capacity, Config, MemberId, Pacing,
     algorithm::{Algorithm, Description},
+    chain::ChainConfig,
 };
 
 use crate::remote::RemoteAlgorithm;
@@ -46,6 +47,15 @@ pub enum AlgorithmSource {
 impl EngineConfig {
     pub(crate) fn member_count(&self) -> u32 {
         self.addresses.len() as u32
+    }
+
+    /// The share of the settings that concerns keys, locks and logs.
+    pub(super) fn for_chains(&self) -> ChainConfig {
+        let mut config = ChainConfig::default();
+        config.max_timers = self.capacity.waiters;
+        // A member notices that it has a quorum only on its ticks, which grow longer while it idles.
+        config.outage_us = config.outage_us.max(8 * self.tick_interval.as_micros() as u64);
+        config
     }
 
     /// The core's share of the settings.

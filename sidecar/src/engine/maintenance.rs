@@ -106,13 +106,14 @@ impl Maintenance {
         Ok(())
     }
 
-    /// Frees the space of retired decisions, and of all garbage once space is scarce.
+    /// Frees the space of retired decisions and superseded versions, and of all garbage once space is scarce.
     fn sweep(&self) -> Result<(), StorageError> {
         let (mut sweeper, mut pause) = (self.store.sweeper(), MIN_COMPACTION_PAUSE);
         while self.keep_going() {
             for prefix in self.sweeps.take(pause).prefixes() {
                 sweeper.sweep(prefix, || self.keep_going())?;
             }
+            sweeper.sweep_versions(self.sweeps.position(), || self.keep_going())?;
             if self.keep_going() {
                 let began = Instant::now();
                 sweeper.compact(self.sweeps.is_full());

@@ -28,11 +28,14 @@ use std::{
 pub use config::{AlgorithmSource, EngineConfig};
 pub use error::EngineError;
 use tokio::sync::{oneshot, watch};
-use yolmt_core::{Identity, Name, Outcome, Rejection, Request};
+use yolmt_core::{
+    Identity, Name, Outcome, Rejection, Request,
+    chain::{Answer, ChainRejection, ChainRequest},
+};
 use yolmt_proto::v1::GetStatusResponse;
 
 use self::{progress::Progress, report::Reporter, supervisor::Supervisor};
-pub use crate::inbox::CallError;
+pub use crate::inbox::{CallError, ChainCallError};
 use crate::{
     inbox::{Event, EventSender},
     local_member::LocalMember,
@@ -60,17 +63,19 @@ struct Handles {
     supervisor: Arc<Supervisor>,
 }
 
+/// Tells the driver of a call that was given up.
+struct CancelOnDrop<'a>(&'a EventSender, u64);
+
+impl Drop for CancelOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.push_for_next_tick(Event::Cancel(self.1));
+    }
+}
+
 impl Engine {
     /// Runs independent requests, and returns their outcomes in order. The first rejection fails
     /// the call. Dropping the future frees its waiters.
     pub async fn call(&self, requests: Vec<Request>) -> Result<Vec<Outcome>, CallError> {
-        /// Tells the driver of a call that was given up.
-        struct CancelOnDrop<'a>(&'a EventSender, u64);
-        impl Drop for CancelOnDrop<'_> {
-            fn drop(&mut self) {
-                self.0.push_for_next_tick(Event::Cancel(self.1));
-            }
-        }
         self.check_running()?;
         let (id, (responder, result)) =
             (self.0.last_call.fetch_add(1, Relaxed), oneshot::channel());
@@ -79,6 +84,24 @@ impl Engine {
         let result = result.await;
         std::mem::forget(cancel);
         result.unwrap_or(Err(CallError::STOPPING)).map(|(outcomes, _loaded)| outcomes)
+    }
+
+    /// Reads or writes a key, a lock or a log. Dropping the future gives up a place in a lock's
+    /// queue; any other write may still be applied.
+    pub async fn call_chain(&self, request: ChainRequest) -> Result<Answer, ChainCallError> {
+        self.check_running()?;
+        let (id, (responder, result)) =
+            (self.0.last_call.fetch_add(1, Relaxed), oneshot::channel());
+        self.0.events.push_chain_call(id, request, responder)?;
+        let cancel = CancelOnDrop(&self.0.events, id);
+        let result = result.await;
+        std::mem::forget(cancel);
+        Ok(result.map_err(|_| CallError::STOPPING)??)
+    }
+
+    /// Whether every member is known to support keys, locks and logs.
+    pub fn chain_support(&self) -> Result<(), ChainRejection> {
+        self.0.progress.chain_support()
     }
 
     fn check_running(&self) -> Result<(), CallError> {

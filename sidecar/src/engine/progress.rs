@@ -5,7 +5,9 @@ use std::sync::atomic::{
     Ordering::{Acquire, Release},
 };
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
+use yolmt_core::{Rejection, chain::ChainRejection};
 
 pub(super) struct Progress {
     readiness: watch::Sender<Result<(), String>>,
@@ -14,6 +16,7 @@ pub(super) struct Progress {
     durable_position: watch::Sender<u64>,
     /// No client has been shown a decision that lies beyond this position of the log.
     shown_position: AtomicU64,
+    chain_support: Mutex<Result<(), ChainRejection>>,
 }
 
 impl Progress {
@@ -25,6 +28,7 @@ impl Progress {
             is_behind: watch::Sender::new(false),
             durable_position: watch::Sender::new(durable_position),
             shown_position: AtomicU64::new(0),
+            chain_support: Mutex::new(Err(Rejection::Stalled.into())),
         }
     }
 
@@ -51,6 +55,14 @@ impl Progress {
 
     pub fn set_shown_position(&self, position: u64) {
         self.shown_position.store(position, Release);
+    }
+
+    pub fn chain_support(&self) -> Result<(), ChainRejection> {
+        self.chain_support.lock().clone()
+    }
+
+    pub fn set_chain_support(&self, support: Result<(), ChainRejection>) {
+        *self.chain_support.lock() = support;
     }
 
     /// Resolves once all that has been shown so far is on disk.

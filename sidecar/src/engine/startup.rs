@@ -7,7 +7,7 @@ use yolmt_core::algorithm::Description;
 
 use super::{
     AlgorithmSource, Engine, EngineConfig, EngineError, Handles,
-    driver::{Calls, Driver, DriverState, Outputs, Publisher, Stepper},
+    driver::{Calls, ChainCalls, Driver, DriverState, Outputs, Publisher, Stepper},
     maintenance::Maintenance,
     progress::Progress,
     remote_steps::RemoteSteps,
@@ -100,6 +100,7 @@ impl Engine {
         );
         maintenance.start_checks(&supervisor)?;
         sweeps.push(store.sweeper().unswept().map_err(EngineError::storage(store.path()))?);
+        sweeps.set_position(hard_state.last_retirement);
 
         let handles = Handles {
             local: local.clone(),
@@ -170,6 +171,7 @@ impl Startup {
             stepper,
             steps: self.metrics.algorithm_steps.clone(),
             calls: Calls::new(self.progress.clone()),
+            chain_calls: ChainCalls::new(self.progress.clone()),
             publisher: Publisher::new(
                 self.local.clone(),
                 self.progress,
@@ -181,7 +183,8 @@ impl Startup {
             peers: self.peers.clone(),
         };
         let config = self.config.for_core(&algorithm, self.local.incarnation);
-        let state = DriverState::load(&self.store, config, &algorithm, outputs);
+        let state =
+            DriverState::load(&self.store, (config, self.config.for_chains()), &algorithm, outputs);
         self.driver.install(state.map_err(EngineError::storage(self.store.path()))?);
         self.local.set_algorithm(algorithm);
         self.metrics.algorithm_up.set(1);

@@ -1,7 +1,7 @@
-//! What the sweeping thread waits for: retired prefixes, and a directory that is full.
+//! What the sweeping thread waits for: retired prefixes, superseded versions, and a directory that is full.
 
 use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
 
@@ -14,6 +14,8 @@ pub(super) struct SweepQueue {
     due: Mutex<Option<Retired>>,
     changed: Condvar,
     is_full: AtomicBool,
+    /// The heads up to here may have their superseded versions dropped.
+    position: AtomicU64,
 }
 
 impl SweepQueue {
@@ -27,6 +29,16 @@ impl SweepQueue {
     pub fn wake(&self) {
         self.due.lock().get_or_insert_default();
         self.changed.notify_one();
+    }
+
+    pub fn position(&self) -> u64 {
+        self.position.load(Relaxed)
+    }
+
+    pub fn set_position(&self, position: u64) {
+        if self.position.swap(position, Relaxed) != position {
+            self.wake();
+        }
     }
 
     pub fn is_full(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use tokio::sync::watch;
-use yolmt_core::EntryPayload;
+use yolmt_core::{EntryPayload, StoredLog};
 
 use crate::storage::Reader;
 
@@ -24,7 +24,8 @@ impl TrialValues {
     pub async fn decided(&self) -> Option<Bytes> {
         let (reader, last) = (self.reader.clone(), *self.durable_position.borrow());
         let before = last.checked_sub(1).filter(|before| *before >= self.first_position)?;
-        let page = tokio::task::spawn_blocking(move || reader.log(before, last, 1)).await;
+        let page =
+            tokio::task::spawn_blocking(move || StoredLog::log(&reader, before, last, 1)).await;
         match page.ok()?.ok()?.entries.pop()?.fact {
             EntryPayload::Decision { value, .. } => Some(value),
             EntryPayload::Retirement(_) => None,

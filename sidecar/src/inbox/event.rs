@@ -1,13 +1,16 @@
 //! What the async tasks tell the member.
 
 use tokio::sync::OwnedSemaphorePermit;
-use yolmt_core::{ExtendedFrame, Hello, MemberId, Name, Request, algorithm::StepResult};
+use yolmt_core::{
+    ExtendedFrame, Hello, MemberId, Name, Request, algorithm::StepResult, chain::ChainRequest,
+};
 
-use super::{FrameSender, Responder};
+use super::{ChainResponder, FrameSender, Responder};
 
 /// Something that the member must be told.
 pub(crate) enum Event {
     Call(u64, Vec<Request>, Responder),
+    ChainCall(u64, Box<ChainRequest>, ChainResponder),
     Cancel(u64),
     /// The permit stands for the frame's bytes until it has been handled.
     Frame(MemberId, Box<ExtendedFrame>, OwnedSemaphorePermit),
@@ -33,13 +36,16 @@ impl Event {
             Self::Call(_, requests, _) => {
                 requests.len() <= LIGHT_COUNT && requests.iter().map(Request::name).all(is_at_hand)
             }
-            Self::Frame(_, extended, _) => extended
-                .frame
-                .body
-                .names()
-                .enumerate()
-                .all(|(index, name)| index < LIGHT_COUNT && is_at_hand(name)),
-            Self::Connected { .. } => false,
+            Self::Frame(_, extended, _) => {
+                !extended.has_chain_body()
+                    && extended
+                        .frame
+                        .body
+                        .names()
+                        .enumerate()
+                        .all(|(index, name)| index < LIGHT_COUNT && is_at_hand(name))
+            }
+            Self::ChainCall(..) | Self::Connected { .. } => false,
             Self::Cancel(_)
             | Self::Disconnected(_)
             | Self::Steps(_)

@@ -9,10 +9,10 @@ use std::sync::Arc;
 pub(crate) use event::{Event, LIGHT_COUNT};
 pub(crate) use frame_sender::FrameSender;
 use parking_lot::{Condvar, Mutex};
-pub use responder::CallError;
-pub(crate) use responder::Responder;
+pub use responder::{CallError, ChainCallError};
+pub(crate) use responder::{ChainResponder, Responder};
 use tokio::sync::Notify;
-use yolmt_core::Request;
+use yolmt_core::{Request, chain::ChainRequest};
 
 /// The most bytes of calls that wait for the driver. Frames are limited by their permits, and the
 /// other events by what causes them.
@@ -87,7 +87,24 @@ impl EventSender {
                 if let Request::Propose { value, .. } = request { value.len() } else { 0 };
             REQUEST_OVERHEAD_BYTES + request.name().len() + value_bytes
         };
-        let call_bytes: usize = requests.iter().map(size_bytes).sum();
+        let call_bytes = requests.iter().map(size_bytes).sum();
+        self.push_sized(Event::Call(id, requests, responder), call_bytes)
+    }
+
+    pub fn push_chain_call(
+        &self,
+        id: u64,
+        request: ChainRequest,
+        responder: ChainResponder,
+    ) -> Result<(), CallError> {
+        let mut call_bytes = REQUEST_OVERHEAD_BYTES + request.chain().name().len();
+        if let ChainRequest::Write(_, command) = &request {
+            call_bytes += command.operation.size_bytes();
+        }
+        self.push_sized(Event::ChainCall(id, request.into(), responder), call_bytes)
+    }
+
+    fn push_sized(&self, call: Event, call_bytes: usize) -> Result<(), CallError> {
         let mut state = self.0.state.lock();
         if state.closed {
             return Err(CallError::STOPPING);
@@ -98,7 +115,7 @@ impl EventSender {
             ));
         }
         state.call_bytes += call_bytes;
-        state.events.push(Event::Call(id, requests, responder));
+        state.events.push(call);
         self.0.urge(&mut state);
         Ok(())
     }

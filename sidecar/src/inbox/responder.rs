@@ -1,7 +1,10 @@
 //! How the driver answers a call.
 
 use tokio::sync::oneshot;
-use yolmt_core::{Outcome, Rejection};
+use yolmt_core::{
+    Outcome, Rejection,
+    chain::{Answer, ChainRejection},
+};
 
 use crate::gate::Permit;
 
@@ -29,3 +32,16 @@ impl CallError {
 
 /// The permits stand for the outcomes' values until the caller has them.
 pub(crate) type Responder = oneshot::Sender<Result<(Vec<Outcome>, Vec<Permit>), CallError>>;
+
+/// Why a call about a key, a lock or a log has no answer.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum ChainCallError {
+    /// It did not reach the member, or the member has stopped.
+    #[error(transparent)]
+    Call(#[from] CallError),
+    /// The member turned it down.
+    #[error(transparent)]
+    Rejected(#[from] ChainRejection),
+}
+
+pub(crate) type ChainResponder = oneshot::Sender<Result<Answer, ChainRejection>>;

@@ -11,16 +11,19 @@ pub(super) enum Capability {
     ExtendedFrames,
     /// The callee sends empty responses, to show that it is alive while the stream is backed up.
     Keepalives,
+    /// It can hold keys, locks and logs. The core sees that in each extension too.
+    Chains,
 }
 
 impl Capability {
-    pub const ALL: [Self; 2] = [Self::ExtendedFrames, Self::Keepalives];
+    pub const ALL: [Self; 3] = [Self::ExtendedFrames, Self::Keepalives, Self::Chains];
 
     /// Its name in a hello, which never changes.
     pub fn name(self) -> &'static str {
         match self {
             Self::ExtendedFrames => "extended-frames",
             Self::Keepalives => "keepalives",
+            Self::Chains => "chains",
         }
     }
 

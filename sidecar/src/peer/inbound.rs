@@ -190,7 +190,7 @@ async fn receive(
             .await
             .expect("it is never closed");
         match decode(&frame, caller.incarnation.map(|_| &*extension)) {
-            Ok(extended) if extended.frame.is_heartbeat() => {
+            Ok(extended) if extended.is_heartbeat() => {
                 peers.events.push_for_next_tick(Event::Frame(peer, extended.into(), permit));
                 peers.clock.note_heartbeat();
             }

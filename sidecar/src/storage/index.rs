@@ -120,7 +120,9 @@ impl Database {
         let Memory { growing, filter, .. } = &mut *self.index.memory.write();
         let earlier = growing.len();
         for LogEntry { position, fact: payload, .. } in entries {
-            if let EntryPayload::Decision { name, .. } = payload {
+            if let EntryPayload::Decision { name, .. } = payload
+                && name.version().is_none()
+            {
                 growing.push(name, self.index.hash(name.as_bytes()), Location::new(*position, key));
             }
             growing.log_bytes += payload.size_bytes();
@@ -145,7 +147,7 @@ impl Database {
 
     /// Whether memory alone shows that `name` has no decision.
     pub(super) fn rules_out(&self, name: &Name) -> bool {
-        matches!(self.index.recall(name), Recalled::Undecided)
+        name.version().is_none() && matches!(self.index.recall(name), Recalled::Undecided)
     }
 
     /// The wanted names that may not be in `names` yet, in order. Take them before the iterator
@@ -216,7 +218,7 @@ impl Database {
             None if is_due => (Filter::new(), Vec::new()),
             None => return Ok(false),
         };
-        let mut cursor = self.db.raw_iterator_cf_opt(self.family(NAMES), options::scan());
+        let mut cursor = self.db.raw_iterator_cf_opt(self.family(NAMES), options::scan_under(""));
         cursor.seek(next);
         for _ in 0..BUILD_STEP_NAMES {
             let Some(name) = cursor.key() else { break };

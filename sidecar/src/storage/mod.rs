@@ -2,10 +2,10 @@
 //!
 //! | column family | key | value |
 //! | --- | --- | --- |
-//! | `default` | `format`, `charter`, `algorithm`, `ledger`, `indexed`, `condemned`, `write/…` | one record each |
+//! | `default` | `format`, `charter`, `algorithm`, `ledger`, `indexed`, `condemned`, `swept`, `write/…` | one record each |
 //! | `open` | a chunk's number, big-endian | states, buffers and acknowledgements: see [`open_instances`] |
 //! | `log` | the last position of a chunk, big-endian | the chunk's decisions and retirements |
-//! | `names` | instance name | where in the log its decision is: see [`index`] |
+//! | `names` | instance name | where in the log its decision is: see [`index`]; also the index of [`chains`] |
 //! | `retired` | prefix | whether its decisions have been swept |
 //!
 //! `charter` holds the [`DirectoryOwner`], and `ledger` the hard state.
@@ -13,6 +13,7 @@
 //! Values live only in `log`, whose keys rise, so compaction moves its files without rewriting
 //! them. The randomly ordered `names` stays small.
 
+mod chains;
 mod directory;
 mod error;
 mod files;
@@ -37,6 +38,7 @@ use std::{
     sync::Arc,
 };
 
+pub use chains::{LogRead, NewHeads, StoredVersion};
 pub use error::StorageError;
 pub use owner::DirectoryOwner;
 use parking_lot::{Mutex, RwLock};
@@ -49,15 +51,15 @@ pub use sweep::Sweeper;
 use tempfile::TempDir;
 use yolmt_core::{
     Batch, EntryPayload, HardState, LogEntry, Name, Recovered, Retired, WriteHistory,
-    codec::{self, FORMAT_VERSION},
+    codec::{self, CHAINS_FORMAT_VERSION, FORMAT_VERSION},
 };
 
 #[allow(deprecated)]
 pub use crate::deprecated::Charter;
 
 use self::{
-    directory::Directory, index::Index, open_instances::OpenInstances, recovery::TornTails,
-    write_numbers::WriteNumbers,
+    chains::ChainState, directory::Directory, index::Index, open_instances::OpenInstances,
+    recovery::TornTails, write_numbers::WriteNumbers,
 };
 
 const OPEN: &str = "open";
@@ -92,6 +94,7 @@ struct Database {
     /// The retirements that are on disk.
     retired: RwLock<Retired>,
     index: Index,
+    chains: ChainState,
     write_numbers: WriteNumbers,
     open_instances: Mutex<OpenInstances>,
     /// The writes that are on disk.
@@ -107,13 +110,16 @@ struct Database {
 impl Database {
     /// Checks the format, and loads all but the open instances' records.
     fn load(path: &Path, db: DB) -> Result<Self, StorageError> {
-        if let Some(format) =
-            db.get(FORMAT_KEY)?.filter(|format| *format != FORMAT_VERSION.to_be_bytes())
-        {
+        let chains = ChainState::default();
+        if let Some(format) = db.get(FORMAT_KEY)? {
             let version = format
                 .try_into()
                 .map_err(|_| StorageError::corrupt("format version", "wrong length"))?;
-            return Err(StorageError::UnknownFormat(u32::from_be_bytes(version)));
+            match u32::from_be_bytes(version) {
+                FORMAT_VERSION => {}
+                CHAINS_FORMAT_VERSION => chains.set_in_use(),
+                version => return Err(StorageError::UnknownFormat(version)),
+            }
         }
         if FAMILIES[1..].iter().any(|name| db.cf_handle(name).is_none()) {
             return Err(StorageError::NotOurs);
@@ -125,6 +131,7 @@ impl Database {
             read_options: ReadOptions::default(),
             retired: RwLock::default(),
             index: Index::new(),
+            chains,
             open_instances: Mutex::default(),
             write_history: RwLock::default(),
             unsynced_writer: Mutex::default(),
@@ -225,7 +232,9 @@ impl Store {
         let database = Database { directory: Some(directory), ..Database::load(path, db)? };
         let store = Self(Arc::new(database));
         owner::claim(&store.0, owner)?;
-        *store.0.write_history.write() = store.hard_state()?.lineage;
+        let hard_state = store.hard_state()?;
+        store.0.chains.raise_sweep_position(hard_state.last_retirement);
+        *store.0.write_history.write() = hard_state.lineage;
         Ok(store)
     }
 
@@ -270,14 +279,18 @@ impl Store {
         out.put(HARD_STATE_KEY, encoded(&batch.ledger, &mut buffer));
         database.write_numbers.extend(&mut out);
         database.open_instances.lock().update(batch, database, &mut out);
+        database.index_versions(batch, &mut out)?;
         let mut chunk_bytes = 0;
-        let ends_chunk = |entry: &LogEntry| {
+        let share_chunk = |entry: &LogEntry, next: &LogEntry| {
             chunk_bytes += entry.fact.size_bytes();
-            chunk_bytes >= CHUNK_BYTES && std::mem::take(&mut chunk_bytes) > 0
+            let has_version = entry.fact.version().or(next.fact.version()).is_some();
+            let ends = chunk_bytes >= CHUNK_BYTES || has_version;
+            chunk_bytes = if ends { 0 } else { chunk_bytes };
+            !ends
         };
         let keyed = |chunk: &[LogEntry]| chunk.last().map_or(0, |last| last.position);
         let chunks: Vec<_> =
-            batch.log.split_inclusive(ends_chunk).map(|chunk| (keyed(chunk), chunk)).collect();
+            batch.log.chunk_by(share_chunk).map(|chunk| (keyed(chunk), chunk)).collect();
         for (key, chunk) in &chunks {
             out.put_cf(database.family(LOG), key.to_be_bytes(), encoded(chunk, &mut buffer));
         }

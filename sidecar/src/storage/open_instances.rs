@@ -44,7 +44,11 @@ impl OpenInstances {
                     .map_err(|error| corrupt(error.into()))?;
                 rest = following;
                 let is_retired = database.retired.read().covering(&name).is_some();
-                if !is_retired && database.locate(&name)?.is_none() {
+                let is_decided = match name.version() {
+                    Some((chain, number)) => number <= database.head_number(chain)?,
+                    None => database.locate(&name)?.is_some(),
+                };
+                if !is_retired && !is_decided {
                     newest.insert(name.clone(), InstanceRecord::decode(record).map_err(corrupt)?);
                     open.chunks.insert(name, open.last_key);
                 }

@@ -3,7 +3,10 @@
 use std::{path::Path, sync::Arc};
 
 use bytes::Bytes;
-use yolmt_core::{EntryPayload, LogEntry, LogPage, LogReadError, Name, StoredLog, WriteHistory};
+use yolmt_core::{
+    EntryPayload, LogEntry, LogPage, LogReadError, Name, StoredLog, WriteHistory,
+    chain::{Chain, Expiring},
+};
 
 use super::{
     Database, FORMAT_KEY, LOG, NAMES, StorageError, TornTails, location::Location, name_from_key,
@@ -132,19 +135,27 @@ impl Reader {
         Ok(Page { items, more: prefixes.peek().is_some() })
     }
 
-    /// The log entries in `after + 1 ..= upto`, until they pass `max_bytes`.
+    /// The log entries in `after + 1 ..= upto`, until they pass `max_bytes`. The versions of keys,
+    /// locks and logs are left out.
     pub fn log(&self, after: u64, upto: u64, max_bytes: usize) -> Result<LogPage, StorageError> {
         let mut page = self.whole_log(after, upto, max_bytes)?;
         let retired = self.0.retired.read();
         page.entries.retain(|entry| match &entry.fact {
-            EntryPayload::Decision { name, .. } => retired.covering(name).is_none(),
+            EntryPayload::Decision { name, .. } => {
+                name.version().is_none() && retired.covering(name).is_none()
+            }
             EntryPayload::Retirement(_) => true,
         });
         Ok(page)
     }
 
-    /// Like [`Self::log`], with the retired decisions that have not been swept.
-    fn whole_log(&self, after: u64, upto: u64, max_bytes: usize) -> Result<LogPage, StorageError> {
+    /// Like [`Self::log`], with the versions, and the retired decisions that have not been swept.
+    pub(super) fn whole_log(
+        &self,
+        after: u64,
+        upto: u64,
+        max_bytes: usize,
+    ) -> Result<LogPage, StorageError> {
         let mut cursor = self.0.db.raw_iterator_cf_opt(self.0.family(LOG), options::scan());
         cursor.seek(after.saturating_add(1).to_be_bytes());
         let (mut failure, mut is_first) = (None, true);
@@ -164,6 +175,9 @@ impl Reader {
     }
 
     fn decision(&self, name: &Name) -> Result<Option<Bytes>, StorageError> {
+        if let Some((chain, number)) = name.version() {
+            return self.version_value(chain, number);
+        }
         let Some(location) = self.0.locate(name)? else { return Ok(None) };
         self.value_at(location, name)?.ok_or_else(missing_decision).map(Some)
     }
@@ -196,5 +210,14 @@ impl StoredLog for Reader {
 
     fn log(&self, after: u64, upto: u64, max_bytes: usize) -> Result<LogPage, LogReadError> {
         self.whole_log(after, upto, max_bytes).map_err(|error| self.log_read_error(error))
+    }
+
+    fn head(&self, chain: &Chain) -> Result<Option<LogEntry>, LogReadError> {
+        self.head_entry(chain).map_err(|error| self.log_read_error(error))
+    }
+
+    fn chains(&self) -> Result<Option<Vec<Expiring>>, LogReadError> {
+        let expiring = self.0.chains.is_in_use().then(|| self.expiring()).transpose();
+        expiring.map_err(|error| self.log_read_error(error))
     }
 }

@@ -7,7 +7,8 @@
 use std::{collections::HashSet, fs, ops::Range, path::Path, sync::Arc};
 
 use yolmt_core::{
-    Batch, EntryPayload, HardState, LogEntry, MemberSet, Name, Retired, codec::FORMAT_VERSION,
+    Batch, EntryPayload, HardState, LogEntry, MemberSet, Name, Retired,
+    codec::{CHAINS_FORMAT_VERSION, FORMAT_VERSION},
 };
 
 use super::{
@@ -128,7 +129,7 @@ fn read_hard_state_and_retirements(
         } else if family == Some(FAMILIES[0])
             && key == FORMAT_KEY
             && let Ok(version) = value.try_into().map(u32::from_be_bytes)
-            && version != FORMAT_VERSION
+            && ![FORMAT_VERSION, CHAINS_FORMAT_VERSION].contains(&version)
         {
             return Err(StorageError::UnknownFormat(version));
         }

@@ -27,7 +27,7 @@ const GARBAGE_DIVISOR: u64 = 10;
 /// And until there is this much, since it also flushes every memtable.
 const MIN_GARBAGE_BYTES: u64 = 256 << 10;
 
-/// Deletes retired decisions. Its calls block.
+/// Deletes retired decisions and superseded versions. Its calls block.
 pub struct Sweeper {
     database: Arc<Database>,
     garbage_bytes: u64,
@@ -41,7 +41,8 @@ pub struct Sweeper {
 
 impl Sweeper {
     pub(super) fn new(database: Arc<Database>) -> Self {
-        let may_inherit_garbage = database.retired.read().prefixes().len() > 0;
+        let may_inherit_garbage =
+            database.retired.read().prefixes().len() > 0 || database.chains.is_in_use();
         Self {
             database,
             garbage_bytes: 0,
@@ -96,6 +97,9 @@ impl Sweeper {
             database.write_unsynced(batch)?;
         }
         cursor.status()?;
+        if !self.sweep_chains(prefix, keep_going)? {
+            return Ok(());
+        }
         // A shorter prefix may have taken this one's place. Its flag would then come back, and be
         // passed over as covered whenever the flags are loaded.
         if database.retired.read().covering(prefix).is_some_and(|(covering, _)| covering == prefix)
@@ -113,8 +117,9 @@ impl Sweeper {
         prefix: &str,
         batch: &mut WriteBatch,
     ) -> Result<(), StorageError> {
-        let family = self.database.family(LOG);
-        let Some(chunk) = self.database.db.get_pinned_cf_opt(family, key, &options::scan())? else {
+        let database = Arc::clone(&self.database);
+        let family = database.family(LOG);
+        let Some(chunk) = database.db.get_pinned_cf_opt(family, key, &options::scan())? else {
             return Ok(());
         };
         let mut entries = LogEntry::decode_all(&chunk)
@@ -131,10 +136,19 @@ impl Sweeper {
         } else {
             batch.put_cf(family, key, codec::encode(&entries));
         }
-        self.garbage_bytes += chunk.len() as u64;
+        self.note_garbage(key, chunk.len() as u64);
+        Ok(())
+    }
+
+    pub(super) fn database(&self) -> &Arc<Database> {
+        &self.database
+    }
+
+    /// Notes garbage at the chunk `key`, of which `size_bytes` count towards a compaction.
+    pub(super) fn note_garbage(&mut self, key: [u8; 8], size_bytes: u64) {
+        self.garbage_bytes += size_bytes;
         let (first, last) = self.garbage_chunks.unwrap_or((key, key));
         self.garbage_chunks = Some((first.min(key), last.max(key)));
-        Ok(())
     }
 
     /// Hands the space of swept decisions back to the file system, if there is enough of it to be

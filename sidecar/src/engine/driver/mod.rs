@@ -5,6 +5,7 @@
 
 mod algorithm_change;
 mod calls;
+mod chain_calls;
 mod publisher;
 mod state;
 mod stepper;
@@ -18,6 +19,7 @@ use std::{
 };
 
 pub(super) use calls::Calls;
+pub(super) use chain_calls::ChainCalls;
 use parking_lot::Mutex;
 pub(super) use publisher::Publisher;
 pub(super) use state::{DriverState, Outputs};
@@ -148,7 +150,7 @@ impl Driver {
             if !taken.tick && (member.may_write() || member.open_count() > 0) {
                 self.busy_poller.note_iteration(Instant::now());
             }
-            if member.may_write() || member.halted().is_some() {
+            if member.may_write() || member.has_due_chains() || member.halted().is_some() {
                 self.inbox.request_driver();
             }
         }

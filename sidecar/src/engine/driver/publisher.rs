@@ -6,6 +6,7 @@ use prometheus::local::LocalHistogram;
 use tokio_util::sync::CancellationToken;
 use yolmt_core::{
     EntryPayload, LogEntry, Member, Name, NotReady, Notice, VotingState, algorithm::StepFailure,
+    chain::Kind,
 };
 
 use super::algorithm_change::AlgorithmChange;
@@ -60,6 +61,10 @@ impl Publisher {
     }
 
     pub(super) fn publish_loaded(&self, member: &Member) {
+        for kind in Kind::ALL {
+            self.metrics.versions.with_label_values(&[kind.as_str()]);
+        }
+        self.publish_chains(member);
         self.progress.set_behind(member.voting_state() == VotingState::Starting);
     }
 
@@ -68,7 +73,12 @@ impl Publisher {
         let (mut decisions, mut retired) = (0, Vec::new());
         for entry in entries {
             match &entry.fact {
-                EntryPayload::Decision { .. } => decisions += 1,
+                EntryPayload::Decision { name, .. } => match name.version() {
+                    Some((chain, _)) => {
+                        self.metrics.versions.with_label_values(&[chain.kind().as_str()]).inc()
+                    }
+                    None => decisions += 1,
+                },
                 EntryPayload::Retirement(prefix) => retired.push(prefix.clone()),
             }
         }
@@ -76,12 +86,13 @@ impl Publisher {
         retired
     }
 
-    /// Call it once `member` has been told of the write that stored `retired`: only then does it
+    /// Call it once `member` has been told of the write that stored `retired` and `sweep_position`: only then does it
     /// know that its log may have holes.
-    pub(super) fn publish_synced(&self, member: &Member, retired: Vec<Name>) {
+    pub(super) fn publish_synced(&self, member: &Member, retired: Vec<Name>, sweep_position: u64) {
         self.local.set_joined(member.voting_state() != VotingState::Joining);
         self.progress.set_durable_position(member.durable_position());
         self.sweeps.push(retired);
+        self.sweeps.set_position(sweep_position);
     }
 
     /// `is_linking` says whether the member is still making its first connections.
@@ -96,6 +107,7 @@ impl Publisher {
         }
         self.latencies.flush();
         self.rounds.flush();
+        self.publish_chains(member);
         self.clock.set_multiplier(member.tick_multiplier());
         let (readiness, is_catching_up) = (member.readiness(), member.is_catching_up());
         self.has_been_ready |= readiness.is_ok();
@@ -126,6 +138,14 @@ impl Publisher {
         }
         self.progress.set_behind(is_behind);
         self.progress.set_readiness(reason);
+    }
+
+    fn publish_chains(&self, member: &Member) {
+        let (status, metrics) = (member.chain_status(), &self.metrics);
+        metrics.timers.set(status.timers as i64);
+        metrics.queued_commands.set(status.queued_commands as i64);
+        metrics.cached_receipts.set(status.cached_receipts as i64);
+        self.progress.set_chain_support(member.chain_support());
     }
 
     fn publish_notice(&mut self, notice: Notice) {

@@ -7,10 +7,14 @@ use std::{
 };
 
 use prometheus::IntCounter;
-use yolmt_core::{Config, Member, MemberId, Name, Pacing, Synced, Write, algorithm::Description};
+use yolmt_core::{
+    Config, Member, MemberId, Name, Pacing, Synced, Write, algorithm::Description,
+    chain::ChainConfig,
+};
 
 use super::{
-    algorithm_change::AlgorithmChange, calls::Calls, publisher::Publisher, stepper::Stepper,
+    algorithm_change::AlgorithmChange, calls::Calls, chain_calls::ChainCalls, publisher::Publisher,
+    stepper::Stepper,
 };
 use crate::{
     engine::EngineError,
@@ -45,6 +49,7 @@ pub(in crate::engine) struct DriverState {
     stepper: Stepper,
     steps: IntCounter,
     calls: Calls,
+    chain_calls: ChainCalls,
     publisher: Publisher,
     peers: Arc<Peers>,
     /// The current connection to each member.
@@ -62,6 +67,7 @@ pub(in crate::engine) struct Outputs {
     /// Counts the stepper's steps.
     pub steps: IntCounter,
     pub calls: Calls,
+    pub chain_calls: ChainCalls,
     pub publisher: Publisher,
     pub peers: Arc<Peers>,
 }
@@ -69,17 +75,18 @@ pub(in crate::engine) struct Outputs {
 impl DriverState {
     pub fn load(
         store: &Store,
-        config: Config,
+        (config, chains): (Config, ChainConfig),
         algorithm: &Description,
         outputs: Outputs,
     ) -> Result<Self, StorageError> {
-        let Outputs { stepper, steps, calls, publisher, peers } = outputs;
+        let Outputs { stepper, steps, calls, chain_calls, publisher, peers } = outputs;
         let (pacing, links) = (config.pacing, vec![None; config.member_count as usize]);
         let algorithm_change = AlgorithmChange::begin(store, algorithm, &config)?;
         let load =
             if algorithm_change.is_some() { Member::with_new_algorithm } else { Member::new };
-        let member = load(config, store.recover()?)
+        let mut member = load(config, store.recover()?)
             .map_err(|error| StorageError::Corrupt(error.to_string()))?;
+        member.start_chains(chains, &store.reader());
         publisher.publish_loaded(&member);
         Ok(Self {
             member,
@@ -88,6 +95,7 @@ impl DriverState {
             stepper,
             steps,
             calls,
+            chain_calls,
             publisher,
             peers,
             links,
@@ -119,6 +127,10 @@ impl DriverState {
             self.tick();
         }
         self.stepper.run(&mut self.member, &self.steps);
+        while thread == Thread::Driver && self.member.has_due_chains() {
+            self.member.advance_chains(&self.reader);
+            self.stepper.run(&mut self.member, &self.steps);
+        }
         if taken.closed {
             self.member.flush();
         }
@@ -128,6 +140,7 @@ impl DriverState {
         self.publisher.publish(&mut self.member, self.algorithm_change.as_ref(), is_linking);
         if taken.closed {
             self.calls.clear();
+            self.chain_calls.clear();
         }
         Some(Iteration { taken, write })
     }
@@ -135,8 +148,9 @@ impl DriverState {
     pub(super) fn handle_synced(&mut self, synced: Synced) {
         self.set_time();
         let retired = self.publisher.count_entries(&synced.batch().log);
+        let sweep_position = synced.batch().ledger.last_retirement;
         self.member.handle_synced(synced);
-        self.publisher.publish_synced(&self.member, retired);
+        self.publisher.publish_synced(&self.member, retired, sweep_position);
         // What the sync has set free need not wait for the next step.
         self.send();
     }
@@ -196,7 +210,13 @@ impl DriverState {
             Event::Call(id, requests, responder) => {
                 self.calls.begin(id, requests, responder, member, &self.reader)
             }
-            Event::Cancel(id) => self.calls.end(id, Some(CallError::STOPPING), member),
+            Event::ChainCall(id, request, responder) => {
+                self.chain_calls.begin(id, *request, responder, member, &self.reader)
+            }
+            Event::Cancel(id) => {
+                self.calls.end(id, Some(CallError::STOPPING), member);
+                self.chain_calls.cancel(id, member);
+            }
             Event::Frame(peer, frame, _permit) => {
                 member.handle_extended_frame(peer, *frame, &self.reader)
             }
@@ -223,5 +243,6 @@ impl DriverState {
             }
         }
         self.calls.deliver(&mut self.member);
+        self.chain_calls.deliver(&mut self.member);
     }
 }

@@ -195,9 +195,9 @@ fn a_later_format_and_damaged_records_are_named() {
     assert!(
         StoredLog::decision(&store.reader(), &name("y")).unwrap_err().0.contains("not in the log")
     );
-    store.0.db.put(FORMAT_KEY, 2_u32.to_be_bytes()).unwrap();
+    store.0.db.put(FORMAT_KEY, 3_u32.to_be_bytes()).unwrap();
     drop(store);
-    assert_eq!(Store::open(directory.path(), &owner()).err(), Some(StorageError::UnknownFormat(2)));
+    assert_eq!(Store::open(directory.path(), &owner()).err(), Some(StorageError::UnknownFormat(3)));
 }
 
 #[test]

@@ -1,0 +1,363 @@
+//! The commands that wait to be applied, by chain and in the order of their arrival.
+//!
+//! A client's command goes to the chain's *home*, which proposes all that it has in one version.
+//! The origin learns the result from the receipt in that version. If none comes in time, it asks
+//! the other members to pass the command on, and also proposes it itself.
+
+use std::collections::BTreeMap;
+
+use foldhash::fast::FixedState;
+use indexmap::IndexMap;
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::{ChainMap, Forwarder, Shown, chain_map};
+use crate::{
+    Config, Fault, MemberId, MemberSet, Membership, Planted, RequestId,
+    chain::{
+        Chain, ChainConfig, ChainRejection, ChainReply, Command, Draft, Forward, Operation,
+        Submission, Taken, answer_of_write,
+    },
+};
+
+/// How often the commands are searched for those that are overdue.
+const REVIEW_EVERY_TICKS: u64 = 4;
+
+/// The time-out of a command doubles this many times.
+const MAX_DOUBLINGS: u32 = 4;
+
+/// A peer's command is dropped after this many time-outs without a word of it.
+const FORWARD_LIFE_TIMEOUTS: u64 = 4;
+
+/// The member that a command came from, and the origin's number for it.
+type Ticket = (MemberId, u64);
+
+#[derive(Debug)]
+struct Entry {
+    submission: Submission,
+    /// When its origin got it, by this member's clock. That may be before this member started.
+    arrived_us: i64,
+    /// When a client's command is sent again, or a peer's is dropped.
+    due_at: u64,
+    client: Option<Client>,
+}
+
+#[derive(Debug)]
+struct Client {
+    id: RequestId,
+    /// The home that it was last meant for.
+    sent_to: Option<MemberId>,
+    timeout_count: u32,
+}
+
+type Queue = IndexMap<Ticket, Entry, FixedState>;
+
+/// Where a chain's commands go now.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Route {
+    /// The first member of the chain's rotation that is not suspected.
+    pub home: MemberId,
+    pub suspects: MemberSet,
+    pub now: u64,
+    pub time_us: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Commands {
+    membership: Membership,
+    planted: Planted,
+    seed: u64,
+    timeout_ticks: u64,
+    retry_window_us: u64,
+    /// The limit for clients. Each peer may add as much again.
+    max_bytes: usize,
+    queues: ChainMap<Queue>,
+    clients: BTreeMap<RequestId, (Chain, u64)>,
+    /// Starts at random, like the ids that are made from it.
+    last_ticket: u64,
+    count: usize,
+    client_bytes: usize,
+    peer_bytes: usize,
+}
+
+fn size_bytes(chain: &Chain, submission: &Submission) -> usize {
+    chain.name().len() + submission.size_bytes()
+}
+
+impl Commands {
+    pub fn new(config: &Config, chains: &ChainConfig) -> Self {
+        Self {
+            membership: config.membership(),
+            planted: config.planted(),
+            seed: config.seed,
+            timeout_ticks: (config.patience_ticks / 4).max(REVIEW_EVERY_TICKS),
+            retry_window_us: chains.retry_window_us,
+            max_bytes: config.capacity.open_bytes,
+            queues: chain_map(config.seed),
+            clients: BTreeMap::new(),
+            last_ticket: xxhash_rust::xxh3::xxh3_64(&config.seed.to_be_bytes()),
+            count: 0,
+            client_bytes: 0,
+            peer_bytes: 0,
+        }
+    }
+
+    /// Queues a client's command. No version up to `base` can have applied this attempt.
+    pub fn submit(
+        &mut self,
+        id: RequestId,
+        (chain, base): (&Chain, u64),
+        Command { operation, request_id, fencing_token }: Command,
+        time_us: u64,
+    ) -> Result<(), ChainRejection> {
+        // Renewals must get through whatever else waits, and the limit on waiters bounds them.
+        let is_exempt = matches!(operation, Operation::Renew(_) | Operation::Release(_));
+        if !is_exempt && self.client_bytes + operation.size_bytes() > self.max_bytes {
+            return Err(ChainRejection::TooManyQueuedBytes(self.max_bytes));
+        }
+        self.last_ticket = self.last_ticket.wrapping_add(1);
+        let has_id = !request_id.is_empty() && operation.needs_receipt();
+        let digest = xxh3_128(&request_id);
+        let submission = Submission {
+            id_high: if has_id { (digest >> 64) as u64 } else { self.seed },
+            id_low: if has_id { digest as u64 } else { self.last_ticket },
+            checksum: if has_id { operation.checksum() } else { 0 },
+            fencing_token,
+            base,
+            earliest_clock_us: has_id.then_some(0),
+            operation: Some(operation),
+        };
+        let client = Some(Client { id, sent_to: None, timeout_count: 0 });
+        let entry = Entry { submission, arrived_us: time_us as i64, due_at: u64::MAX, client };
+        self.insert(chain, (self.membership.id(), self.last_ticket), entry);
+        self.clients.insert(id, (chain.clone(), self.last_ticket));
+        Ok(())
+    }
+
+    fn insert(&mut self, chain: &Chain, ticket: Ticket, entry: Entry) {
+        self.account(chain, &entry, 1);
+        let hasher = FixedState::with_seed(self.seed);
+        let queue = self.queues.entry(chain.clone()).or_insert_with(|| Queue::with_hasher(hasher));
+        assert!(queue.insert(ticket, entry).is_none(), "a command is queued once");
+    }
+
+    fn account(&mut self, chain: &Chain, entry: &Entry, sign: isize) {
+        let total =
+            if entry.client.is_some() { &mut self.client_bytes } else { &mut self.peer_bytes };
+        let change = sign * size_bytes(chain, &entry.submission) as isize;
+        *total = total.checked_add_signed(change).expect("what leaves was counted");
+        self.count = self.count.checked_add_signed(sign).expect("what leaves was counted");
+    }
+
+    /// Takes out the commands of `chain` that have `ended`.
+    fn remove_where(
+        &mut self,
+        chain: &Chain,
+        mut ended: impl FnMut(&mut Entry) -> bool,
+    ) -> Vec<Entry> {
+        let Some(queue) = self.queues.get_mut(chain) else { return Vec::new() };
+        let removed = queue.extract_if(.., |_, entry| ended(entry));
+        let removed: Vec<Entry> = removed.map(|(_, entry)| entry).collect();
+        removed.iter().for_each(|entry| self.forget(chain, entry));
+        removed
+    }
+
+    fn remove(&mut self, chain: &Chain, ticket: Ticket) -> Option<Entry> {
+        let entry = self.queues.get_mut(chain)?.swap_remove(&ticket)?;
+        self.forget(chain, &entry);
+        Some(entry)
+    }
+
+    fn forget(&mut self, chain: &Chain, entry: &Entry) {
+        self.account(chain, entry, -1);
+        if let Some(client) = &entry.client {
+            self.clients.remove(&client.id);
+        }
+        if self.queues.get(chain).is_some_and(Queue::is_empty) {
+            self.queues.swap_remove(chain);
+        }
+    }
+
+    /// Forgets a client's command, which may still be applied. A waiter gives up its place.
+    pub fn cancel(&mut self, id: RequestId, forwarder: &mut Forwarder) {
+        let Some((chain, ticket)) = self.clients.get(&id).cloned() else { return };
+        let entry = self.remove(&chain, (self.membership.id(), ticket)).expect("the maps agree");
+        if entry.submission.waits() {
+            let withdrawal = Forward { chain: chain.encode().into(), ticket, ..Forward::default() };
+            self.membership.peers().for_each(|peer| forwarder.push(peer, withdrawal.clone()));
+        }
+    }
+
+    /// Takes a peer's forward, or passes it on to the home that the peer may be unable to reach.
+    pub fn handle_forward(
+        &mut self,
+        (sender, chain): (MemberId, &Chain),
+        forward: Forward,
+        route: Route,
+        forwarder: &mut Forwarder,
+    ) {
+        self.remove(chain, (sender, forward.ticket));
+        if !forward.is_relayed && ![self.membership.id(), sender].contains(&route.home) {
+            return forwarder.push(route.home, Forward { is_relayed: true, ..forward });
+        }
+        let has_room = self.peer_bytes < self.max_bytes * self.membership.size();
+        let Some(submission) = forward.submission.filter(|_| has_room) else { return };
+        let waited_us = forward.waited_us.min(u64::from(u32::MAX) << 16) as i64;
+        let arrived_us = route.time_us as i64 - waited_us;
+        let due_at = route.now + FORWARD_LIFE_TIMEOUTS * self.timeout_ticks;
+        let entry = Entry { submission, arrived_us, due_at, client: None };
+        self.insert(chain, (sender, forward.ticket), entry);
+    }
+
+    /// Ends the commands whose receipts are in `shown`. Returns the replies to clients.
+    pub fn settle(&mut self, chain: &Chain, shown: &Shown) -> Vec<ChainReply> {
+        let version = shown.version();
+        let receipts: BTreeMap<_, _> = version.receipts.iter().map(|it| (it.id(), it)).collect();
+        let ended = self.remove_where(chain, |Entry { submission, .. }| {
+            let has_ended = receipts.contains_key(&submission.id());
+            if !has_ended && submission.base + 1 == shown.number() {
+                submission.base += 1;
+            }
+            has_ended
+        });
+        let reply = |Entry { submission, client, .. }| {
+            let result = answer_of_write(&submission, receipts[&submission.id()], version);
+            Some(ChainReply { id: client?.id, result })
+        };
+        ended.into_iter().filter_map(reply).collect()
+    }
+
+    /// Sends the clients' commands of `chain` where they should be, given a `head` that was
+    /// proposed at least `elapsed_us` ago. Returns the requests that have become too late.
+    pub fn route(
+        &mut self,
+        (chain, head, elapsed_us): (&Chain, &Shown, u64),
+        route: Route,
+        forwarder: &mut Forwarder,
+    ) -> Vec<RequestId> {
+        let (id, timeout_ticks) = (self.membership.id(), self.timeout_ticks);
+        let clock_us = head.version().clock_us + elapsed_us;
+        let is_too_late = |submission: &Submission| {
+            Draft::is_too_late(submission, head.version())
+                && !self.planted.has(Fault::AppliesLateCommands)
+        };
+        let mut late = Vec::new();
+        for ((_, ticket), entry) in self.queues.get_mut(chain).into_iter().flatten() {
+            let Entry { submission, arrived_us, due_at, client: Some(client) } = entry else {
+                continue;
+            };
+            let waited_us = (route.time_us as i64 - *arrived_us).max(0) as u64;
+            if let Some(earliest_us) = &mut submission.earliest_clock_us {
+                *earliest_us = clock_us.saturating_sub(waited_us + self.retry_window_us);
+            }
+            let is_overdue = *due_at <= route.now;
+            if is_too_late(submission) {
+                late.push(client.id);
+            } else if client.sent_to.replace(route.home) != Some(route.home) || is_overdue {
+                client.timeout_count += u32::from(is_overdue);
+                // A waiter's place lasts only while its home keeps hearing of it.
+                let is_queueing = submission.waits() && head.version().grant.is_some();
+                let doublings = if submission.waits() { 0 } else { client.timeout_count };
+                *due_at = route.now + (timeout_ticks << doublings.min(MAX_DOUBLINGS));
+                // The member may be its own home only because it cannot hear the others' home.
+                let is_asked = |peer: &MemberId| {
+                    *peer == route.home
+                        || (is_overdue && !is_queueing && !route.suspects.contains(*peer))
+                };
+                for peer in self.membership.all().filter(|peer| *peer != id).filter(is_asked) {
+                    let (chain, submission) = (chain.encode().into(), Some(submission.clone()));
+                    let (ticket, is_relayed) = (*ticket, false);
+                    forwarder
+                        .push(peer, Forward { chain, ticket, submission, waited_us, is_relayed });
+                }
+            }
+        }
+        late.iter().for_each(|id| self.cancel(*id, forwarder));
+        late
+    }
+
+    /// Whether this member has commands of `chain` that it should propose.
+    pub fn should_propose(&self, chain: &Chain, route: Route) -> bool {
+        let is_ours = |entry: &Entry| entry.client.as_ref().is_none_or(|it| it.timeout_count > 0);
+        let is_home = route.home == self.membership.id();
+        self.queues.get(chain).is_some_and(|queue| is_home || queue.values().any(is_ours))
+    }
+
+    /// Offers `draft` the commands of `chain`, and the expiry of the renewal `expired`.
+    pub fn fill(
+        &mut self,
+        chain: &Chain,
+        draft: &mut Draft<'_>,
+        expired: Option<u64>,
+        route: Route,
+    ) {
+        // Acquisitions come last. So a renewal beats the expiry, a lock passes on within one
+        // version, and whoever finds it held is told of the holder that the version ends with.
+        let mut refused = self.offer(chain, draft, route, false);
+        expired.into_iter().for_each(|renewed_in| draft.expire(renewed_in));
+        refused.extend(self.offer(chain, draft, route, true));
+        refused.into_iter().for_each(|ticket| drop(self.remove(chain, ticket)));
+    }
+
+    /// Returns the peers' commands that can never be applied.
+    fn offer(
+        &mut self,
+        chain: &Chain,
+        draft: &mut Draft<'_>,
+        route: Route,
+        acquisitions: bool,
+    ) -> Vec<Ticket> {
+        let mut refused = Vec::new();
+        let Some(queue) = self.queues.get_mut(chain) else { return refused };
+        if !queue.values().is_sorted_by_key(|entry| entry.arrived_us) {
+            queue.sort_by(|_, a, _, b| a.arrived_us.cmp(&b.arrived_us));
+        }
+        for (ticket, Entry { submission, client, .. }) in &*queue {
+            let is_acquisition = matches!(submission.operation, Some(Operation::Acquire(_)));
+            let may_be_gone = submission.waits() && route.suspects.contains(ticket.0);
+            if is_acquisition == acquisitions && !may_be_gone {
+                match draft.take(submission) {
+                    Taken::Never if client.is_none() => refused.push(*ticket),
+                    Taken::NoRoom => break,
+                    Taken::Yes | Taken::NotYet | Taken::Never => {}
+                }
+            }
+        }
+        refused
+    }
+
+    /// Drops the peers' commands that are no longer wanted. Returns the chains in which a client's
+    /// command is overdue.
+    pub fn tick(&mut self, now: u64) -> Vec<Chain> {
+        if !now.is_multiple_of(REVIEW_EVERY_TICKS) {
+            return Vec::new();
+        }
+        let due = self.queues.iter().filter(|(_, queue)| queue.values().any(|it| it.due_at <= now));
+        let due: Vec<Chain> = due.map(|(chain, _)| chain.clone()).collect();
+        for chain in &due {
+            self.remove_where(chain, |entry| entry.client.is_none() && entry.due_at <= now);
+        }
+        due
+    }
+
+    /// Ends all commands of `chain`. Returns the clients' requests.
+    pub fn take_all_of(&mut self, chain: &Chain) -> Vec<RequestId> {
+        let removed = self.remove_where(chain, |_| true).into_iter();
+        removed.filter_map(|entry| Some(entry.client?.id)).collect()
+    }
+
+    pub fn has_any(&self, chain: &Chain) -> bool {
+        self.queues.contains_key(chain)
+    }
+
+    pub fn chains(&self) -> impl Iterator<Item = &Chain> {
+        self.queues.keys()
+    }
+
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
+    pub fn client_count(&self) -> usize {
+        self.clients.len()
+    }
+}
