@@ -26,6 +26,20 @@ fn the_released_names_still_work() {
 }
 
 #[test]
+fn the_released_methods_are_all_that_a_call_can_name() {
+    use api::Method::*;
+    fn is_a_service<S: tower::Service<api::Call, Response = api::Reply> + Clone>() {}
+    is_a_service::<api::Api>();
+    let _ = |method, headers, body, caller| api::Call { method, headers, body, caller };
+    let is_read = |method: &&api::Method| match method {
+        Propose | ProposeBatch | RetirePrefix => false,
+        AwaitDecision | GetDecision | WatchDecisions | ListDecisions | ListRetirements
+        | GetStatus => true,
+    };
+    assert_eq!(api::Method::ALL.iter().filter(is_read).count(), 6);
+}
+
+#[test]
 fn the_cores_former_names_still_name_its_items() {
     use yolmt_core::{
         Archive, ArchiveError, Config,

@@ -310,7 +310,13 @@ async fn both_versions_of_reflection_describe_the_service() {
             let mut next = async || answers.message().await.unwrap().unwrap().message_response;
 
             let Some(Answer::ListServicesResponse(list)) = next().await else { panic!("no list") };
-            for wanted in ["yolmt.v1.ConsensusService", "grpc.health.v1.Health"] {
+            for wanted in [
+                "yolmt.v1.ConsensusService",
+                "yolmt.v1.KeyService",
+                "yolmt.v1.LockService",
+                "yolmt.v1.LogService",
+                "grpc.health.v1.Health",
+            ] {
                 assert!(list.service.iter().any(|service| service.name == wanted), "{list:?}");
             }
             let Some(Answer::FileDescriptorResponse(files)) = next().await else {

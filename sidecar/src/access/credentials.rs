@@ -1,47 +1,20 @@
 //! The auth file: which tokens and certificates have which role.
 
-use std::{collections::HashMap, fmt};
+use std::collections::HashMap;
 
 use ring::digest::{SHA256, digest};
+use yolmt_core::Name;
 
-use super::CertificateNames;
+use super::{CertificateNames, Rights, Role};
 
-/// What a client may do. Each role includes those before it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Role {
-    /// Await, get, watch, list and ask for the status.
-    Read,
-    /// Also propose.
-    Propose,
-    /// Also retire prefixes.
-    Admin,
-}
-
-impl Role {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Read => "read",
-            Self::Propose => "propose",
-            Self::Admin => "admin",
-        }
-    }
-
-    fn parse(word: &str) -> Option<Self> {
-        [Self::Read, Self::Propose, Self::Admin].into_iter().find(|role| role.name() == word)
-    }
-}
-
-impl fmt::Display for Role {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(self.name())
-    }
-}
+/// The most prefixes of one token or name. Each call of its client looks at them all.
+const MAX_PREFIXES: usize = 256;
 
 #[derive(Default)]
 pub struct Credentials {
     /// By SHA-256, so that the time of a look-up says nothing about any token.
-    tokens: HashMap<Vec<u8>, Role>,
-    names: HashMap<String, Role>,
+    tokens: HashMap<Vec<u8>, Rights>,
+    names: HashMap<String, Rights>,
 }
 
 impl Credentials {
@@ -55,36 +28,57 @@ impl Credentials {
     }
 
     fn add(&mut self, line: &str) -> Result<(), &'static str> {
-        const FORM: &str = "expected `token ROLE SECRET` or `certificate ROLE NAME`";
+        const FORM: &str = "expected `token ROLE SECRET` or `certificate ROLE NAME`, \
+            and after that only `prefix=PREFIX`";
         let words: Vec<_> =
             line.split_whitespace().take_while(|word| !word.starts_with('#')).collect();
-        let [kind @ ("token" | "certificate"), role, credential] = words[..] else {
+        let [kind @ ("token" | "certificate"), role, credential, ref limits @ ..] = words[..]
+        else {
             return if words.is_empty() { Ok(()) } else { Err(FORM) };
         };
+        let prefixes: Option<Vec<_>> = limits.iter().map(|it| it.strip_prefix("prefix=")).collect();
+        let prefixes = prefixes.ok_or(FORM)?;
         let role = Role::parse(role).ok_or("the second word must be read, propose or admin")?;
         if !credential.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err("a token or name must be printable ASCII");
         }
-        let earlier = match kind {
+        let rights = match kind {
             "token" => {
-                self.tokens.insert(digest(&SHA256, credential.as_bytes()).as_ref().into(), role)
+                let digest = digest(&SHA256, credential.as_bytes());
+                self.tokens.entry(digest.as_ref().into()).or_default()
             }
-            _ if credential.contains(':') => self.names.insert(credential.into(), role),
-            _ => self.names.insert(credential.to_ascii_lowercase(), role),
+            _ if credential.contains(':') => self.names.entry(credential.into()).or_default(),
+            _ => self.names.entry(credential.to_ascii_lowercase()).or_default(),
         };
-        match earlier {
-            Some(_) => Err("an earlier line has the same token or name"),
-            None => Ok(()),
+        if prefixes.is_empty() {
+            if rights.role_for("").is_some() {
+                return Err("an earlier line has the same token or name");
+            }
+            rights.add(&Rights::everywhere(role));
         }
+        for prefix in prefixes {
+            Name::new(prefix).map_err(|_| "a prefix must be 1 to 1024 bytes long")?;
+            if rights.prefixes().any(|earlier| earlier == prefix) {
+                return Err("the token or name already has a role for that prefix");
+            }
+            if rights.prefixes().count() == MAX_PREFIXES {
+                return Err("a token or name may have at most 256 prefixes");
+            }
+            rights.add(&Rights::under(prefix, role));
+        }
+        Ok(())
     }
 
-    pub fn role_of_token(&self, token: &[u8]) -> Option<Role> {
-        self.tokens.get(digest(&SHA256, token).as_ref()).copied()
+    pub fn rights_of_token(&self, token: &[u8]) -> Option<Rights> {
+        self.tokens.get(digest(&SHA256, token).as_ref()).cloned()
     }
 
-    /// The highest role of any of the names.
-    pub fn role_of_certificate(&self, names: &CertificateNames) -> Option<Role> {
-        names.iter().filter_map(|name| self.names.get(name).copied()).max()
+    /// The rights of all of the names together.
+    pub fn rights_of_certificate(&self, names: &CertificateNames) -> Option<Rights> {
+        let mut listed = names.iter().filter_map(|name| self.names.get(name));
+        let mut rights = listed.next()?.clone();
+        listed.for_each(|more| rights.add(more));
+        Some(rights)
     }
 }
 
@@ -96,11 +90,28 @@ mod tests {
     fn tokens_get_their_roles_and_comments_are_skipped() {
         let text = "# ours\n\ntoken read a#1 # dashboards\ntoken\tadmin  b\ncertificate admin c";
         let credentials = Credentials::parse(text).unwrap();
-        assert_eq!(credentials.role_of_token(b"a#1"), Some(Role::Read));
-        assert_eq!(credentials.role_of_token(b"b"), Some(Role::Admin));
+        let role = |token: &str| Some(credentials.rights_of_token(token.as_bytes())?.role_for(""));
+        assert_eq!(role("a#1"), Some(Some(Role::Read)));
+        assert_eq!(role("b"), Some(Some(Role::Admin)));
         for stranger in ["", "a", "c", "dashboards"] {
-            assert_eq!(credentials.role_of_token(stranger.as_bytes()), None);
+            assert_eq!(role(stranger), None);
         }
+    }
+
+    #[test]
+    fn the_highest_role_whose_prefix_covers_a_name_counts() {
+        let text = "token propose t prefix=a/ prefix=#é\ntoken read t prefix=a/b/ prefix=c # d\n\
+            token admin t prefix=a/x/";
+        let rights = Credentials::parse(text).unwrap().rights_of_token(b"t").unwrap();
+        for (names, role) in [
+            (["", "a", "d"], None),
+            (["c", "c/", "cc"], Some(Role::Read)),
+            (["a/", "a/b/1", "#é"], Some(Role::Propose)),
+            (["a/x/", "a/x/1", "a/x/b/"], Some(Role::Admin)),
+        ] {
+            assert_eq!(names.map(|name| rights.role_for(name)), [role; 3], "{names:?}");
+        }
+        assert_eq!(["a", "a/q", "b"].map(|prefix| rights.overlap(prefix)), [true, true, false]);
     }
 
     #[test]
@@ -112,6 +123,13 @@ mod tests {
             "token admin s3cret more",
             "token admin s3cret\u{e9}",
             "token admin s3cret-twice",
+            "token admin s3cret prefix=",
+            "token admin s3cret prefix= a/",
+            "token admin s3cret prefix=a/ b/",
+            "token admin s3cret prefix=a/ prefix=a/",
+            "token admin prefix=a/ s3cret",
+            &(0..=MAX_PREFIXES)
+                .fold("token read s3cret".into(), |it, n| format!("{it} prefix={n}")),
         ] {
             let error =
                 Credentials::parse(&format!("token read s3cret-twice\n{bad}")).err().unwrap();

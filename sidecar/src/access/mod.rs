@@ -7,14 +7,16 @@ mod names;
 mod pem;
 mod policy;
 mod reload;
+mod rights;
 mod tls;
 
 use std::path::PathBuf;
 
-pub use credentials::Role;
 pub use names::{CertificateNames, member_name};
 pub use policy::Policy;
 pub(crate) use reload::reload_all;
+pub(crate) use rights::Rights;
+pub use rights::Role;
 pub use tls::{Acceptor, Connector, KeyPair, Secured, algorithm_connector};
 
 /// Why a certificate, key or auth file cannot be used.

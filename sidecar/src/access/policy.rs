@@ -3,7 +3,8 @@
 use tonic::Status;
 
 use super::{
-    AccessError, CertificateNames, Role, Source, credentials::Credentials, reload::Reloading,
+    AccessError, CertificateNames, Rights, Role, Source, credentials::Credentials,
+    reload::Reloading,
 };
 
 /// How clients get their roles.
@@ -33,15 +34,27 @@ impl Policy {
         }))
     }
 
-    /// The role of a call with this `authorization` header, on a connection with this verified
-    /// certificate. A token goes before the certificate, which may be a proxy's.
+    /// The role for all names of a call with this `authorization` header, on a connection with
+    /// this verified certificate. A client whose roles are all limited to prefixes has none.
     pub fn role(
         &self,
         authorization: Option<&[u8]>,
         certificate: Option<&CertificateNames>,
     ) -> Result<Role, Status> {
+        let role = self.rights(authorization, certificate)?.role_for("");
+        role.ok_or_else(|| Status::permission_denied("the caller's role is limited to a prefix"))
+    }
+
+    /// All the roles of such a call. A token goes before the certificate, which may be a proxy's.
+    pub(crate) fn rights(
+        &self,
+        authorization: Option<&[u8]>,
+        certificate: Option<&CertificateNames>,
+    ) -> Result<Rights, Status> {
         match (&self.0, authorization, certificate) {
-            (Rule::Anyone, ..) | (Rule::AnyCertificate, _, Some(_)) => Ok(Role::Admin),
+            (Rule::Anyone, ..) | (Rule::AnyCertificate, _, Some(_)) => {
+                Ok(Rights::everywhere(Role::Admin))
+            }
             (Rule::AnyCertificate, _, None) => {
                 Err(Status::unauthenticated("this member needs a client certificate"))
             }
@@ -49,11 +62,11 @@ impl Policy {
                 let token = bearer_token(header).ok_or_else(|| {
                     Status::unauthenticated("the authorization header must be `Bearer TOKEN`")
                 })?;
-                let role = credentials.current().role_of_token(token);
-                role.ok_or_else(|| Status::unauthenticated("this member does not know the token"))
+                let rights = credentials.current().rights_of_token(token);
+                rights.ok_or_else(|| Status::unauthenticated("this member does not know the token"))
             }
             (Rule::Listed(credentials), None, Some(names)) => {
-                credentials.current().role_of_certificate(names).ok_or_else(|| {
+                credentials.current().rights_of_certificate(names).ok_or_else(|| {
                     Status::permission_denied(
                         "no DNS or URI name of the client certificate has a role in --auth-file",
                     )

@@ -1,14 +1,9 @@
-//! Turns each RPC into requests to the engine, and their outcomes into its response.
+//! `ConsensusService`.
 
-use std::{
-    sync::Arc,
-    task::{Context, Poll},
-};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use prost::Message;
-use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use yolmt_core::{Name, Outcome, Rejection, Request, limits::MAX_VALUE_BYTES};
 use yolmt_proto::v1::{
@@ -18,24 +13,20 @@ use yolmt_proto::v1::{
 };
 
 use super::{
-    Account, Call, EncodedResponse, Method,
-    paged_reader::PagedReader,
-    status,
-    watch::Watch,
+    EncodedResponse, Method,
+    backend::Backend,
+    listing,
+    permission::Permission,
+    status, watch,
     wire::{self, decode},
 };
 use crate::engine::Engine;
 
 const MAX_BATCH_PROPOSALS: usize = 1024;
 
-/// `ConsensusService`, without its layers.
-#[derive(Clone)]
-pub struct Consensus(Arc<Handlers>);
-
-struct Handlers {
-    engine: Engine,
-    pages: PagedReader,
-    stopping: CancellationToken,
+struct Handlers<'a> {
+    engine: &'a Engine,
+    permission: &'a Permission,
 }
 
 /// A `ProposeBatchRequest` read only for its length, which takes no memory. Decoded in full, 4 MiB
@@ -46,75 +37,44 @@ struct BatchOutline {
     proposals: Vec<()>,
 }
 
-impl Consensus {
-    pub(super) fn new(engine: Engine, stopping: CancellationToken) -> Self {
-        Self(Arc::new(Handlers { pages: PagedReader::new(engine.clone()), engine, stopping }))
-    }
+pub async fn handle(
+    backend: &Arc<Backend>,
+    method: Method,
+    request: super::Request,
+) -> Result<EncodedResponse, Status> {
+    let (message, account) = (request.message.clone(), &request.account);
+    let handlers = Handlers { engine: &backend.engine, permission: &request.permission };
+    let encoded = match method {
+        Method::Propose => wire::encode(&handlers.propose(decode(message)?).await?, account, ()),
+        Method::ProposeBatch => wire::encode(&handlers.propose_batch(message).await?, account, ()),
+        Method::AwaitDecision => {
+            let AwaitDecisionRequest { instance } = decode(message)?;
+            let decision = handlers.read(instance, Request::Await).await?;
+            wire::encode(&AwaitDecisionResponse { decision }, account, ())
+        }
+        Method::GetDecision => {
+            let GetDecisionRequest { instance } = decode(message)?;
+            let decision = handlers.read(instance, Request::Get).await?;
+            wire::encode(&GetDecisionResponse { decision }, account, ())
+        }
+        Method::RetirePrefix => {
+            handlers.retire(decode(message)?).await?;
+            wire::encode(&RetirePrefixResponse {}, account, ())
+        }
+        Method::GetStatus => {
+            wire::encode(&backend.engine.status().await.map_err(status::of)?, account, ())
+        }
+        // The rare calls are boxed, so that their large futures do not weigh on every call.
+        Method::ListDecisions => Box::pin(listing::decisions(backend, request)).await,
+        Method::ListRetirements => Box::pin(listing::retirements(backend, request)).await,
+        Method::WatchDecisions => return Box::pin(watch::decisions(backend, request)).await,
+    };
+    encoded.map(EncodedResponse::Message)
 }
 
-impl tower::Service<Call> for Consensus {
-    type Response = EncodedResponse;
-    type Error = Status;
-    type Future = BoxFuture<'static, Result<EncodedResponse, Status>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Status>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, Call { method, body, caller, .. }: Call) -> Self::Future {
-        let handlers = self.0.clone();
-        Box::pin(async move {
-            let (message, _room) = wire::read(body, &caller.account).await?;
-            handlers.handle(method, message, &caller.account).await
-        })
-    }
-}
-
-impl Handlers {
-    async fn handle(
-        &self,
-        method: Method,
-        message: Bytes,
-        account: &Arc<Account>,
-    ) -> Result<EncodedResponse, Status> {
-        let encoded = match method {
-            Method::Propose => wire::encode(&self.propose(decode(message)?).await?, account, ()),
-            Method::ProposeBatch => wire::encode(&self.propose_batch(message).await?, account, ()),
-            Method::AwaitDecision => {
-                let AwaitDecisionRequest { instance } = decode(message)?;
-                let decision = self.read(instance, Request::Await).await?;
-                wire::encode(&AwaitDecisionResponse { decision }, account, ())
-            }
-            Method::GetDecision => {
-                let GetDecisionRequest { instance } = decode(message)?;
-                let decision = self.read(instance, Request::Get).await?;
-                wire::encode(&GetDecisionResponse { decision }, account, ())
-            }
-            Method::RetirePrefix => {
-                self.retire(decode(message)?).await?;
-                wire::encode(&RetirePrefixResponse {}, account, ())
-            }
-            Method::GetStatus => {
-                wire::encode(&self.engine.status().await.map_err(status::of)?, account, ())
-            }
-            // The rare calls are boxed, so that their large futures do not weigh on every call.
-            Method::ListDecisions => {
-                Box::pin(self.pages.list_decisions(decode(message)?, account)).await
-            }
-            Method::ListRetirements => {
-                Box::pin(self.pages.list_retirements(decode(message)?, account)).await
-            }
-            Method::WatchDecisions => {
-                let request = decode(message)?;
-                Box::pin(self.pages.settle()).await?;
-                let watch = Watch::new(request, self.pages.clone(), account.clone())?;
-                return Ok(watch.into_response(self.stopping.clone()));
-            }
-        };
-        encoded.map(EncodedResponse::Message)
-    }
-
+impl Handlers<'_> {
     async fn call_one(&self, request: Request) -> Result<Outcome, Status> {
+        self.permission.check(request.name())?;
         let outcome = self.engine.call(vec![request]).await.map_err(status::of)?.pop();
         outcome.ok_or_else(|| Status::internal("the member gave no outcome"))
     }
@@ -139,6 +99,7 @@ impl Handlers {
         for (index, proposal) in proposals.iter().enumerate() {
             let invalid = |cause| Status::invalid_argument(format!("proposals[{index}]: {cause}"));
             requests.push(checked(proposal).map_err(invalid)?);
+            self.permission.check(&proposal.instance)?;
         }
         let outcomes = self.engine.call(requests).await.map_err(status::of)?;
         let results = proposals.into_iter().zip(outcomes).map(|(p, outcome)| answer(p, outcome));

@@ -1,25 +1,35 @@
-//! `ConsensusService`, and the tower layers that every call passes on its way there.
+//! The services for clients, and the tower layers that every call passes on its way there.
 
+mod backend;
 mod budget;
 mod consensus;
-mod cursor;
+mod convert;
+mod key;
 mod layers;
+mod listing;
+mod lock;
+mod log;
 mod method;
-mod paged_reader;
+mod permission;
+mod router;
 mod status;
 mod watch;
 mod wire;
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    task::{Context, Poll},
+};
 
 use bytes::Bytes;
-use futures_util::stream::BoxStream;
+use futures_util::{future::BoxFuture, stream::BoxStream};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
-use tower::{ServiceBuilder, layer::layer_fn};
+use tower::{Service, ServiceBuilder, ServiceExt, layer::layer_fn};
 
 pub use budget::{Account, Budget};
 pub use method::Method;
+pub(crate) use method::Rpc;
 pub use wire::{ResponseBody, respond};
 
 #[allow(deprecated)]
@@ -30,8 +40,10 @@ use crate::{
     gate::Gate,
     metrics::Metrics,
 };
-use consensus::Consensus;
+use backend::Backend;
 use layers::{Admit, Authorize, Count, Deadline};
+use permission::Permission;
+use router::Router;
 
 /// What clients may hold of a member. The core has its own limits on instances and waiters.
 #[derive(Debug, Clone, Copy)]
@@ -60,7 +72,7 @@ pub struct Caller {
     pub account: Arc<Account>,
 }
 
-/// A call whose request has not been read yet.
+/// A call to `ConsensusService` whose request has not been read yet.
 pub struct Call {
     /// The RPC.
     pub method: Method,
@@ -72,6 +84,27 @@ pub struct Call {
     pub caller: Arc<Caller>,
 }
 
+/// Like [`Call`], to any of the services.
+pub(crate) struct RoutedCall {
+    pub rpc: Rpc,
+    pub headers: http::HeaderMap,
+    pub body: hyper::body::Incoming,
+    pub caller: Arc<Caller>,
+}
+
+/// A call whose caller has the role for it, at least for some names.
+struct AuthorizedCall {
+    call: RoutedCall,
+    permission: Permission,
+}
+
+/// A call whose request has been read.
+struct Request {
+    message: Bytes,
+    account: Arc<Account>,
+    permission: Permission,
+}
+
 /// The encoded answer to a call.
 pub enum EncodedResponse {
     /// The one message of a unary call.
@@ -80,11 +113,35 @@ pub enum EncodedResponse {
     Stream(BoxStream<'static, Result<Bytes, Status>>),
 }
 
-/// The service under its layers, outermost first. It is always ready: past a limit it turns
+/// The services under their layers, outermost first. It is always ready: past a limit it turns
 /// calls down, because a queue would only hide the overload from the client.
-pub type Api = Count<Deadline<Authorize<Admit<Consensus>>>>;
+#[derive(Clone)]
+pub struct Api(Count<Deadline<Authorize<Admit<Router>>>>);
 
-/// Builds the service. Watches end when `stopping` is cancelled.
+impl Api {
+    pub(crate) fn answer(
+        &self,
+        call: RoutedCall,
+    ) -> impl Future<Output = Result<EncodedResponse, Status>> + Send + use<> {
+        self.0.clone().oneshot(call)
+    }
+}
+
+impl Service<Call> for Api {
+    type Response = EncodedResponse;
+    type Error = Status;
+    type Future = BoxFuture<'static, Result<EncodedResponse, Status>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Status>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, Call { method, headers, body, caller }: Call) -> Self::Future {
+        Box::pin(self.answer(RoutedCall { rpc: Rpc::Consensus(method), headers, body, caller }))
+    }
+}
+
+/// Builds the services. Watches end when `stopping` is cancelled.
 pub fn service(
     engine: Engine,
     metrics: &Metrics,
@@ -92,10 +149,11 @@ pub fn service(
     limits: Limits,
     stopping: CancellationToken,
 ) -> Api {
-    ServiceBuilder::new()
+    let layered = ServiceBuilder::new()
         .layer(layer_fn(|inner| Count::new(inner, metrics.calls.clone())))
         .layer(layer_fn(Deadline::new))
         .layer(layer_fn(|inner| Authorize::new(inner, policy.clone())))
         .layer(layer_fn(|inner| Admit::new(inner, limits)))
-        .service(Consensus::new(engine, stopping))
+        .service(Router::new(Backend::new(engine, stopping)));
+    Api(layered)
 }

@@ -1,9 +1,12 @@
 //! The gRPC status of each way in which a call can fail.
 
 use tonic::{Code, Status};
-use yolmt_core::{Rejection, limits::MAX_NAME_BYTES};
+use yolmt_core::{Rejection, chain::ChainRejection, limits::MAX_NAME_BYTES};
 
-use crate::engine::CallError;
+use crate::{
+    engine::{CallError, ChainCallError},
+    storage::StorageError,
+};
 
 /// The status that `consensus.proto` promises for `error`.
 pub fn of(error: CallError) -> Status {
@@ -25,9 +28,41 @@ pub fn of(error: CallError) -> Status {
     Status::new(code, shortened(error.to_string()))
 }
 
+/// The same for a call about a key, a lock or a log.
+pub fn of_chain(error: ChainCallError) -> Status {
+    match error {
+        ChainCallError::Call(error) => of(error),
+        ChainCallError::Rejected(rejection) => of_chain_rejection(rejection),
+    }
+}
+
+pub fn of_chain_rejection(rejection: ChainRejection) -> Status {
+    let code = match rejection {
+        ChainRejection::Member(rejection) => return of(CallError::Rejected(rejection)),
+        ChainRejection::Invalid(_) | ChainRejection::ReusedRequestId => Code::InvalidArgument,
+        ChainRejection::MemberTooOld(_) => Code::FailedPrecondition,
+        ChainRejection::MemberUnheard(_) | ChainRejection::TooLate => Code::Unavailable,
+        ChainRejection::TooManyTimers(_) | ChainRejection::TooManyQueuedBytes(_) => {
+            Code::ResourceExhausted
+        }
+        _ => Code::Internal,
+    };
+    Status::new(code, rejection.to_string())
+}
+
+/// The cause goes to the operator, who can act on it; the client only needs another member.
+pub fn unreadable(error: StorageError) -> Status {
+    tracing::error!(%error, "cannot read stored decisions");
+    Status::unavailable("this member cannot read its database; try another")
+}
+
+pub fn wrong_answer() -> Status {
+    Status::internal("the member gave an answer of another kind than the request")
+}
+
 /// A message may quote a name. Escaped and then percent-encoded, a long one would pass the 8 KiB
 /// that gRPC libraries allow for metadata, and the client would lose the code with it.
-fn shortened(mut message: String) -> String {
+pub fn shortened(mut message: String) -> String {
     const MAX_BYTES: usize = MAX_NAME_BYTES + 256;
     if let Some(end) = (MAX_BYTES..message.len()).find(|end| message.is_char_boundary(*end)) {
         message.truncate(end);

@@ -16,7 +16,10 @@ use futures_util::StreamExt;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, header::CONTENT_TYPE};
 use http_body::{Body, Frame};
 use http_body_util::BodyExt;
-use prost::Message;
+use prost::{
+    Message,
+    encoding::{DecodeContext, decode_key, skip_field},
+};
 use tonic::Status;
 
 use super::{Account, EncodedResponse};
@@ -89,6 +92,19 @@ async fn next_chunk(body: &mut (impl Body<Data = Bytes> + Unpin)) -> Result<Opti
 /// Decodes a message. Its values are copies, so none keeps the whole request alive.
 pub fn decode<M: Message + Default>(message: Bytes) -> Result<M, Status> {
     M::decode(&message[..]).map_err(|error| Status::invalid_argument(error.to_string()))
+}
+
+/// How often the field `tag` occurs in a message. Finding out takes no memory.
+pub fn count_fields(mut message: &[u8], tag: u32) -> Result<usize, Status> {
+    let mut count = 0;
+    while !message.is_empty() {
+        let field = decode_key(&mut message).and_then(|(field, wire_type)| {
+            skip_field(wire_type, field, &mut message, DecodeContext::default()).map(|()| field)
+        });
+        let field = field.map_err(|error| Status::invalid_argument(error.to_string()))?;
+        count += usize::from(field == tag);
+    }
+    Ok(count)
 }
 
 /// Encodes a response. Its room in the budget, and `companion`, go with the bytes: HTTP/2 keeps

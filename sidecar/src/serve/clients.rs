@@ -13,7 +13,6 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use tower::ServiceExt;
 
 use super::{
     discovery::{self, Discovery},
@@ -22,7 +21,7 @@ use super::{
 };
 use crate::{
     access::Secured,
-    api::{self, Api, Budget, Call, Caller, Limits, Method, ResponseBody},
+    api::{self, Api, Budget, Caller, Limits, ResponseBody, RoutedCall, Rpc},
     gate::{Gate, Permit},
     log_throttle::LogThrottle,
 };
@@ -196,13 +195,13 @@ impl Clients {
         caller: &Arc<Caller>,
         discoveries: &Arc<Gate>,
     ) -> impl Future<Output = Result<Response<RoutedBody>, Infallible>> + use<> {
-        let Some(method) = Method::from_path(request.uri().path()) else {
+        let Some(rpc) = Rpc::from_path(request.uri().path()) else {
             let response = self.discovery.call(request, discoveries);
             return Either::Right(response.map(|response| Ok(response.map(EitherBody::Right))));
         };
         let (parts, body) = request.into_parts();
-        let call = Call { method, headers: parts.headers, body, caller: caller.clone() };
-        let result = self.api.clone().oneshot(call);
+        let call = RoutedCall { rpc, headers: parts.headers, body, caller: caller.clone() };
+        let result = self.api.answer(call);
         Either::Left(result.map(|result| Ok(api::respond(result).map(EitherBody::Left))))
     }
 }

@@ -16,9 +16,9 @@ use tonic_health::{
 };
 use tonic_reflection::server::{Builder, Error};
 use tower::ServiceExt;
-use yolmt_proto::{CONSENSUS_DESCRIPTORS, v1::consensus_service_server::SERVICE_NAME};
+use yolmt_proto::CONSENSUS_DESCRIPTORS;
 
-use crate::gate::Gate;
+use crate::{api::Rpc, gate::Gate};
 
 /// Health and reflection calls in progress on one connection.
 pub const CALLS_PER_CONNECTION: usize = 64;
@@ -59,7 +59,7 @@ impl Discovery {
         Ok(Self { routes: routes.prepare(), reflections: Gate::new(MAX_REFLECTIONS) })
     }
 
-    /// Answers any path that is not `ConsensusService`'s, an unknown one with `UNIMPLEMENTED`.
+    /// Answers any path that is not an [`Rpc`]'s, an unknown one with `UNIMPLEMENTED`.
     pub fn call(
         &self,
         request: Request<Incoming>,
@@ -98,7 +98,7 @@ async fn follow(reporter: &HealthReporter, mut readiness: watch::Receiver<Result
 
 async fn report(reporter: &HealthReporter, ready: bool) {
     let status = if ready { ServingStatus::Serving } else { ServingStatus::NotServing };
-    for service in ["", SERVICE_NAME] {
+    for service in [""].iter().chain(Rpc::SERVICES) {
         reporter.set_service_status(service, status).await;
     }
 }

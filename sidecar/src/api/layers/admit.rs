@@ -10,7 +10,7 @@ use tower::Service;
 
 use super::call_guard::{CallGuard, Screened, screened};
 use crate::{
-    api::{Call, EncodedResponse, Limits, Method},
+    api::{AuthorizedCall, EncodedResponse, Limits, RoutedCall},
     gate::{Gate, Permit},
 };
 
@@ -34,7 +34,7 @@ impl<S> Admit<S> {
         Self { inner, max_connections: limits.connections, calls, watches }
     }
 
-    fn admit(&self, call: &Call) -> Result<Admission, Status> {
+    fn admit(&self, call: &RoutedCall) -> Result<Admission, Status> {
         if !call.caller.admitted {
             return Err(exhausted("member", self.max_connections, "connections"));
         }
@@ -43,9 +43,9 @@ impl<S> Admit<S> {
         };
         Ok(Admission {
             _on_connection: enter(&call.caller.streams, "connection", "streams")?,
-            _on_member: match call.method {
-                Method::WatchDecisions => enter(&self.watches, "member", "watches")?,
-                _ => enter(&self.calls, "member", "calls")?,
+            _on_member: match call.rpc.is_watch() {
+                true => enter(&self.watches, "member", "watches")?,
+                false => enter(&self.calls, "member", "calls")?,
             },
         })
     }
@@ -57,7 +57,9 @@ fn exhausted(holder: &str, limit: usize, things: &str) -> Status {
     ))
 }
 
-impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call> for Admit<S> {
+impl<S: Service<AuthorizedCall, Response = EncodedResponse, Error = Status>> Service<AuthorizedCall>
+    for Admit<S>
+{
     type Response = EncodedResponse;
     type Error = Status;
     type Future = Screened<S::Future, Admission>;
@@ -66,8 +68,8 @@ impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call>
         self.inner.poll_ready(context)
     }
 
-    fn call(&mut self, call: Call) -> Self::Future {
-        screened(self.admit(&call).map(Some), || self.inner.call(call))
+    fn call(&mut self, call: AuthorizedCall) -> Self::Future {
+        screened(self.admit(&call.call).map(Some), || self.inner.call(call))
     }
 }
 

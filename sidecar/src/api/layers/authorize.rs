@@ -4,13 +4,14 @@ use std::task::{Context, Poll};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use http::{HeaderValue, header::AUTHORIZATION};
+use tokio::sync::oneshot;
 use tonic::Status;
 use tower::Service;
 
-use super::call_guard::{CallGuard, Screened, screened};
+use super::call_guard::{CallGuard, Screened, refused, screened};
 use crate::{
     access::Policy,
-    api::{Call, Caller, EncodedResponse, Method},
+    api::{AuthorizedCall, Caller, EncodedResponse, RoutedCall, Rpc, permission::Permission},
 };
 
 /// Checks each call against the [`Policy`], and a watch again whenever that is reloaded.
@@ -28,21 +29,31 @@ impl<S> Authorize<S> {
         Self { inner, policy }
     }
 
-    fn revocation(&self, call: &Call) -> Revocation {
-        let (mut policy, caller, method) = (self.policy.clone(), call.caller.clone(), call.method);
+    /// `watched` gets the watch's name or prefix, once its request has been read.
+    fn revocation(&self, call: &RoutedCall, watched: oneshot::Receiver<String>) -> Revocation {
+        let (mut policy, caller, rpc) = (self.policy.clone(), call.caller.clone(), call.rpc);
         let header = call.headers.get(AUTHORIZATION).cloned();
         Revocation(Box::pin(async move {
+            let (mut watched, mut name) = (watched.fuse(), None::<String>);
             loop {
-                if let Err(status) = check(&policy, method, header.as_ref(), &caller) {
+                let allowed = permission(&policy, rpc, header.as_ref(), &caller)
+                    .and_then(|it| name.as_ref().map_or(Ok(()), |name| it.check(name)));
+                if let Err(status) = allowed {
                     return status;
                 }
-                policy.reloaded().await;
+                tokio::select! {
+                    () = policy.reloaded() => {}
+                    Ok(known) = &mut watched => name = Some(known),
+                }
             }
         }))
     }
 }
 
-impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call> for Authorize<S> {
+impl<S> Service<RoutedCall> for Authorize<S>
+where
+    S: Service<AuthorizedCall, Response = EncodedResponse, Error = Status>,
+{
     type Response = EncodedResponse;
     type Error = Status;
     type Future = Screened<S::Future, Revocation>;
@@ -51,11 +62,16 @@ impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call>
         self.inner.poll_ready(context)
     }
 
-    fn call(&mut self, call: Call) -> Self::Future {
+    fn call(&mut self, call: RoutedCall) -> Self::Future {
         let header = call.headers.get(AUTHORIZATION);
-        let permission = check(&self.policy, call.method, header, &call.caller)
-            .map(|()| (call.method == Method::WatchDecisions).then(|| self.revocation(&call)));
-        screened(permission, || self.inner.call(call))
+        match permission(&self.policy, call.rpc, header, &call.caller) {
+            Ok(mut permission) => {
+                let guard =
+                    call.rpc.is_watch().then(|| self.revocation(&call, permission.watched()));
+                screened(Ok(guard), || self.inner.call(AuthorizedCall { call, permission }))
+            }
+            Err(status) => refused(status),
+        }
     }
 }
 
@@ -65,19 +81,12 @@ impl CallGuard for Revocation {
     }
 }
 
-fn check(
+fn permission(
     policy: &Policy,
-    method: Method,
+    rpc: Rpc,
     header: Option<&HeaderValue>,
     caller: &Caller,
-) -> Result<(), Status> {
-    let role = policy.role(header.map(HeaderValue::as_bytes), caller.certificate.as_ref())?;
-    if role >= method.role() {
-        return Ok(());
-    }
-    Err(Status::permission_denied(format!(
-        "{} needs the {} role, but the caller has the {role} role",
-        method.name(),
-        method.role()
-    )))
+) -> Result<Permission, Status> {
+    let rights = policy.rights(header.map(HeaderValue::as_bytes), caller.certificate.as_ref())?;
+    Permission::new(rpc, rights)
 }

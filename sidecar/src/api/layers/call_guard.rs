@@ -45,8 +45,12 @@ pub fn screened<F, E>(
 ) -> Screened<F, E> {
     match permission {
         Ok(guard) => Either::Right(Guarded::new(call(), guard)),
-        Err(status) => Either::Left(err(status)),
+        Err(status) => refused(status),
     }
+}
+
+pub fn refused<F, E>(status: Status) -> Screened<F, E> {
+    Either::Left(err(status))
 }
 
 impl<F, E> Guarded<F, E> {

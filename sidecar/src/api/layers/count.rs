@@ -10,7 +10,7 @@ use tonic::{Code, Status};
 use tower::Service;
 
 use super::call_guard::{CallGuard, Guarded};
-use crate::api::{Call, EncodedResponse, Method};
+use crate::api::{EncodedResponse, RoutedCall, Rpc};
 
 /// The names of the gRPC codes, by number.
 const STATUSES: [&str; 17] = [
@@ -43,23 +43,23 @@ pub struct Count<S> {
 /// Remembers each series, so that a call looks up no labels.
 struct Counters {
     family: IntCounterVec,
-    series: [[OnceLock<IntCounter>; STATUSES.len()]; Method::ALL.len()],
+    series: [[OnceLock<IntCounter>; STATUSES.len()]; Rpc::COUNT],
 }
 
 pub struct Tally {
     counters: Arc<Counters>,
-    method: Method,
+    rpc: Rpc,
     code: Code,
 }
 
 impl<S> Count<S> {
     pub fn new(inner: S, family: IntCounterVec) -> Self {
-        let counters = Counters { family, series: Default::default() };
+        let counters = Counters { family, series: std::array::from_fn(|_| Default::default()) };
         // Prometheus sees no increase in a series' first sample, so those that alerts rest on
         // start at zero.
-        for method in Method::ALL {
+        for rpc in Rpc::all() {
             for code in [Code::Ok, Code::ResourceExhausted, Code::Unavailable] {
-                counters.of(*method, code);
+                counters.of(rpc, code);
             }
         }
         Self { inner, counters: Arc::new(counters) }
@@ -67,14 +67,15 @@ impl<S> Count<S> {
 }
 
 impl Counters {
-    fn of(&self, method: Method, code: Code) -> &IntCounter {
-        self.series[method as usize][code as usize].get_or_init(|| {
-            self.family.with_label_values(&[method.name(), STATUSES[code as usize]])
-        })
+    fn of(&self, rpc: Rpc, code: Code) -> &IntCounter {
+        self.series[rpc.index()][code as usize]
+            .get_or_init(|| self.family.with_label_values(&[rpc.name(), STATUSES[code as usize]]))
     }
 }
 
-impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call> for Count<S> {
+impl<S: Service<RoutedCall, Response = EncodedResponse, Error = Status>> Service<RoutedCall>
+    for Count<S>
+{
     type Response = EncodedResponse;
     type Error = Status;
     type Future = Guarded<S::Future, Tally>;
@@ -83,9 +84,9 @@ impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call>
         self.inner.poll_ready(context)
     }
 
-    fn call(&mut self, call: Call) -> Self::Future {
+    fn call(&mut self, call: RoutedCall) -> Self::Future {
         let counters = self.counters.clone();
-        let tally = Tally { counters, method: call.method, code: Code::Cancelled };
+        let tally = Tally { counters, rpc: call.rpc, code: Code::Cancelled };
         Guarded::new(self.inner.call(call), Some(tally))
     }
 }
@@ -98,6 +99,6 @@ impl CallGuard for Tally {
 
 impl Drop for Tally {
     fn drop(&mut self) {
-        self.counters.of(self.method, self.code).inc();
+        self.counters.of(self.rpc, self.code).inc();
     }
 }

@@ -12,7 +12,7 @@ use tonic::Status;
 use tower::Service;
 
 use super::call_guard::{CallGuard, Screened, screened};
-use crate::api::{Call, EncodedResponse};
+use crate::api::{EncodedResponse, RoutedCall};
 
 static GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 
@@ -30,7 +30,9 @@ impl<S> Deadline<S> {
     }
 }
 
-impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call> for Deadline<S> {
+impl<S: Service<RoutedCall, Response = EncodedResponse, Error = Status>> Service<RoutedCall>
+    for Deadline<S>
+{
     type Response = EncodedResponse;
     type Error = Status;
     type Future = Screened<S::Future, Timer>;
@@ -39,7 +41,7 @@ impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call>
         self.inner.poll_ready(context)
     }
 
-    fn call(&mut self, call: Call) -> Self::Future {
+    fn call(&mut self, call: RoutedCall) -> Self::Future {
         let timer = call.headers.get(&GRPC_TIMEOUT).map(|header| match parse(header.as_bytes()) {
             Some(timeout) => Ok(Timer(Box::pin(sleep(timeout)))),
             None => Err(Status::invalid_argument(
@@ -53,7 +55,9 @@ impl<S: Service<Call, Response = EncodedResponse, Error = Status>> Service<Call>
 impl CallGuard for Timer {
     fn poll_abort(&mut self, context: &mut Context<'_>) -> Poll<Status> {
         self.0.as_mut().poll(context).map(|()| {
-            Status::deadline_exceeded("the deadline passed; a proposal may still be decided")
+            Status::deadline_exceeded(
+                "the deadline passed; a proposal may still be decided, or a write applied",
+            )
         })
     }
 }

@@ -12,6 +12,7 @@ const TOKEN_VERSION: u64 = 1;
 
 /// A watch first sends the decisions up to a log position in name order, which reads only its
 /// prefix, and then follows the log from that position. So each decision is sent exactly once.
+/// A watch of keys does the same with their versions.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor {
     /// The data directory whose log `position` counts in.
@@ -33,7 +34,7 @@ impl Cursor {
     /// writes are `write_history`.
     pub fn start(
         token: &[u8],
-        prefix: &str,
+        scope: impl AsRef<[u8]>,
         directory: Identity,
         write_history: &WriteHistory,
         durable_position: u64,
@@ -45,10 +46,10 @@ impl Cursor {
         }
         let (cursor, rest) = token
             .split_last_chunk()
-            .filter(|(cursor, sum)| **sum == checksum(cursor, prefix))
+            .filter(|(cursor, sum)| **sum == checksum(cursor, &scope))
             .and_then(|(cursor, _)| postcard::take_from_bytes::<Self>(cursor).ok())
             .ok_or_else(|| {
-                Status::invalid_argument("resume_token is not from a watch of this prefix")
+                Status::invalid_argument("resume_token is not from a watch of this prefix or key")
             })?;
         // Members learn decisions in different orders, so another's position says nothing here.
         let is_ours = cursor.directory == directory && cursor.position <= durable_position;
@@ -59,19 +60,19 @@ impl Cursor {
         Ok(if is_ours && is_of_this_history { cursor } else { fresh })
     }
 
-    /// The token that resumes a watch of `prefix` from here. `written` must be the write that
+    /// The token that resumes a watch of `scope`, its prefix or key, from here. `written` must be the write that
     /// stored the cursor's position, or a later one.
-    pub fn token(&self, prefix: &str, written: WriteId) -> Result<Bytes, Status> {
+    pub fn token(&self, scope: impl AsRef<[u8]>, written: WriteId) -> Result<Bytes, Status> {
         let mut token = postcard::to_stdvec(&(self, written))
             .map_err(|error| Status::internal(error.to_string()))?;
-        token.extend(checksum(&token, prefix));
+        token.extend(checksum(&token, scope));
         Ok(token.into())
     }
 }
 
 /// A damaged token, or one of another prefix, would skip decisions without a word.
-fn checksum(cursor: &[u8], prefix: &str) -> [u8; 8] {
-    xxh3_64_with_seed(cursor, xxh3_64_with_seed(prefix.as_bytes(), TOKEN_VERSION)).to_be_bytes()
+fn checksum(cursor: &[u8], scope: impl AsRef<[u8]>) -> [u8; 8] {
+    xxh3_64_with_seed(cursor, xxh3_64_with_seed(scope.as_ref(), TOKEN_VERSION)).to_be_bytes()
 }
 
 #[cfg(test)]
