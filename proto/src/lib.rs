@@ -6,6 +6,12 @@ pub mod v1 {
     tonic::include_proto!("yolmt.v1");
 }
 
+/// What `yolmt export` and `yolmt import` call for keys, locks and logs.
+#[allow(missing_docs)]
+pub mod backup {
+    tonic::include_proto!("yolmt.backup.v1");
+}
+
 /// The link between members. It is internal and may change between releases.
 #[allow(missing_docs)]
 pub mod peer {

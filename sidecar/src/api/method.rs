@@ -78,6 +78,13 @@ methods!(LogMethod of "yolmt.v1.LogService" {
     TrimLog needs Propose,
 });
 
+// An export has always needed only the read role, so backup jobs have no other.
+methods!(BackupMethod of "yolmt.backup.v1.BackupService" {
+    ListStates needs Read,
+    ListEntries needs Read,
+    RestoreState needs Admin,
+});
+
 macro_rules! services {
     ($($service:ident($methods:ident),)*) => {
         /// An RPC of any service that a member offers to clients.
@@ -121,6 +128,7 @@ services! {
     Key(KeyMethod),
     Lock(LockMethod),
     Log(LogMethod),
+    Backup(BackupMethod),
 }
 
 impl Rpc {
@@ -129,11 +137,13 @@ impl Rpc {
         const KEY: usize = Method::ALL.len();
         const LOCK: usize = KEY + KeyMethod::ALL.len();
         const LOG: usize = LOCK + LockMethod::ALL.len();
+        const BACKUP: usize = LOG + LogMethod::ALL.len();
         match self {
             Self::Consensus(method) => method as usize,
             Self::Key(method) => KEY + method as usize,
             Self::Lock(method) => LOCK + method as usize,
             Self::Log(method) => LOG + method as usize,
+            Self::Backup(method) => BACKUP + method as usize,
         }
     }
 
@@ -162,6 +172,7 @@ mod tests {
             include_str!("../../../proto/yolmt/v1/key.proto"),
             include_str!("../../../proto/yolmt/v1/lock.proto"),
             include_str!("../../../proto/yolmt/v1/log.proto"),
+            include_str!("../../../proto/yolmt/backup/v1/backup.proto"),
         ];
         let mut routed = Vec::new();
         for (service, contract) in Rpc::SERVICES.iter().zip(contracts) {

@@ -1,6 +1,7 @@
 //! The services for clients, and the tower layers that every call passes on its way there.
 
 mod backend;
+mod backup;
 mod budget;
 mod consensus;
 mod convert;
@@ -27,6 +28,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tower::{Service, ServiceBuilder, ServiceExt, layer::layer_fn};
 
+pub(crate) use backup::{backup_state, restore_command};
 pub use budget::{Account, Budget};
 pub use method::Method;
 pub(crate) use method::Rpc;

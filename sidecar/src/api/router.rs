@@ -9,8 +9,8 @@ use futures_util::future::BoxFuture;
 use tonic::Status;
 
 use super::{
-    AuthorizedCall, EncodedResponse, Request, Rpc, backend::Backend, consensus, key, lock, log,
-    wire,
+    AuthorizedCall, EncodedResponse, Request, Rpc, backend::Backend, backup, consensus, key, lock,
+    log, wire,
 };
 
 /// The services, without their layers.
@@ -49,6 +49,7 @@ impl tower::Service<AuthorizedCall> for Router {
             Rpc::Key(method) => handled_by!(key, method),
             Rpc::Lock(method) => handled_by!(lock, method),
             Rpc::Log(method) => handled_by!(log, method),
+            Rpc::Backup(method) => handled_by!(backup, method),
         }
     }
 }

@@ -5,7 +5,7 @@ use yolmt_core::{Rejection, chain::ChainRejection, limits::MAX_NAME_BYTES};
 
 use crate::{
     engine::{CallError, ChainCallError},
-    storage::StorageError,
+    storage::{Reader, StorageError},
 };
 
 /// The status that `consensus.proto` promises for `error`.
@@ -54,6 +54,13 @@ pub fn of_chain_rejection(rejection: ChainRejection) -> Status {
 pub fn unreadable(error: StorageError) -> Status {
     tracing::error!(%error, "cannot read stored decisions");
     Status::unavailable("this member cannot read its database; try another")
+}
+
+pub fn check_not_retired(reader: &Reader, name: &str) -> Result<(), Status> {
+    match reader.retired_prefix_of(name) {
+        Some(prefix) => Err(of(CallError::Rejected(Rejection::Retired(prefix)))),
+        None => Ok(()),
+    }
 }
 
 pub fn wrong_answer() -> Status {

@@ -10,7 +10,7 @@ use tokio::{
     time::{Instant, sleep, sleep_until, timeout},
 };
 use tonic::{Code, Status};
-use yolmt_core::{Rejection, chain::Chain};
+use yolmt_core::chain::Chain;
 
 use crate::{
     api::{
@@ -19,7 +19,6 @@ use crate::{
         status::{self, shutting_down, unreadable},
         wire,
     },
-    engine::CallError,
     storage::{NewHeads, Reader, StorageError},
 };
 
@@ -143,12 +142,8 @@ impl Follower {
                 let page = read(reader, durable_position);
                 // The check comes last. A retirement that it misses has hidden nothing from the
                 // read, and lies beyond the position, so it wakes the watch again.
-                match reader.retired_prefix_of(&watched) {
-                    Some(prefix) => {
-                        Err(status::of(CallError::Rejected(Rejection::Retired(prefix))))
-                    }
-                    None => page.map_err(unreadable),
-                }
+                status::check_not_retired(reader, &watched)?;
+                page.map_err(unreadable)
             })
             .await
     }

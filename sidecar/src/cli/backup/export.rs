@@ -5,13 +5,18 @@ use std::{
     io::{self, BufWriter, Write},
     path::PathBuf,
     process::ExitCode,
+    time::Duration,
 };
 
 use anyhow::{Context, bail, ensure};
 use futures_util::future::join_all;
 use yolmt_client::{Client, Error, Status};
+use yolmt_core::chain::Kind;
 
-use super::{framing::Framed, retired::Retired, source::Source};
+use super::{
+    chain_lines, counts::ChainCounts, dialer::Dialer, export_log::export_log, framing::Framed,
+    newest_states::NewestStates, retired::Retired, source::Source,
+};
 use crate::cli::{
     block_on, connection::Connection, output::Format, status::describe_failure, terminal::note,
     whole_file::WholeFile,
@@ -38,27 +43,37 @@ pub struct Args {
     connection: Connection,
 }
 
+struct Counts {
+    decisions: u64,
+    retirements: usize,
+    chains: ChainCounts,
+}
+
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let timeout = args.connection.timeout.unwrap_or(Client::DEFAULT_TIMEOUT);
+    let allows_gaps = args.allow_partial || args.salvage;
     block_on(async {
         let mut sources = if args.data_dir.is_empty() {
-            running_members(&args.connection.client()?, args.allow_partial).await?
+            running_members(&Dialer::new(&args.connection)?, timeout, args.allow_partial).await?
         } else {
             let open = if args.salvage { Source::salvaged } else { Source::stopped };
             args.data_dir.iter().map(|it| open(it)).collect::<Result<_, _>>()?
         };
-        let (decisions, retirements) = match args.output.as_ref().filter(|it| *it != "-") {
-            None => export(&mut sources, io::stdout().lock()).await?,
-            Some(path) => {
-                let failure = || format!("{} was not written", path.display());
-                let mut file = WholeFile::create(path).with_context(failure)?;
-                let counts = export(&mut sources, &mut file).await.with_context(failure)?;
-                file.finish().with_context(failure)?;
-                counts
-            }
-        };
+        let Counts { decisions, retirements, chains } =
+            match args.output.as_ref().filter(|it| *it != "-") {
+                None => export(&mut sources, allows_gaps, io::stdout().lock()).await?,
+                Some(path) => {
+                    let failure = || format!("{} was not written", path.display());
+                    let mut file = WholeFile::create(path).with_context(failure)?;
+                    let counts =
+                        export(&mut sources, allows_gaps, &mut file).await.with_context(failure)?;
+                    file.finish().with_context(failure)?;
+                    counts
+                }
+            };
         let members = sources.len();
         note(format_args!(
-            "decisions: {decisions}, retirements: {retirements}, members read: {members}"
+            "decisions: {decisions}, retirements: {retirements}, members read: {members}{chains}"
         ));
         Ok(ExitCode::SUCCESS)
     })
@@ -71,8 +86,12 @@ async fn introduce(member: &Client) -> Result<Status, Error> {
     member.status().await
 }
 
-async fn running_members(client: &Client, allow_partial: bool) -> anyhow::Result<Vec<Source>> {
-    let endpoints: Vec<_> = client.each_endpoint().collect();
+async fn running_members(
+    dialer: &Dialer,
+    timeout: Duration,
+    allow_partial: bool,
+) -> anyhow::Result<Vec<Source>> {
+    let endpoints: Vec<_> = dialer.client.each_endpoint().collect();
     let answers = join_all(endpoints.iter().map(|(_, member)| introduce(member))).await;
     let (mut sources, mut failures, mut seen) = (Vec::new(), Vec::new(), BTreeSet::new());
     let mut cluster = None;
@@ -84,7 +103,11 @@ async fn running_members(client: &Client, allow_partial: bool) -> anyhow::Result
                 let (first, ours) = cluster.get_or_insert((address, its.clone()));
                 ensure!(*ours == its, "{first} and {address} belong to different clusters");
                 seen.insert(status.member_id as usize);
-                sources.push(Source::running(address, member));
+                sources.push(Source::running(
+                    address,
+                    member,
+                    dialer.members(&[address], timeout)?,
+                ));
             }
         }
     }
@@ -104,8 +127,11 @@ async fn running_members(client: &Client, allow_partial: bool) -> anyhow::Result
     Ok(sources)
 }
 
-/// Returns how many decisions and retirements were written.
-async fn export(sources: &mut [Source], out: impl Write) -> anyhow::Result<(u64, usize)> {
+async fn export(
+    sources: &mut [Source],
+    allows_gaps: bool,
+    out: impl Write,
+) -> anyhow::Result<Counts> {
     let mut out = Framed::new(BufWriter::with_capacity(64 << 10, out));
     let format = Format { json: true };
     // A member that is behind still lists decisions that the others have retired.
@@ -120,6 +146,25 @@ async fn export(sources: &mut [Source], out: impl Write) -> anyhow::Result<(u64,
             decisions += 1;
         }
     }
+    // The order matters while clients write. A snapshot in a key is no older than the start of
+    // its log, and a lock's token is no lower than any that a key or a log has accepted.
+    let mut chains = ChainCounts::default();
+    for kind in [Kind::Log, Kind::Key, Kind::Lock] {
+        let mut states = NewestStates::new(sources, kind);
+        while let Some(state) = states.next().await? {
+            match kind {
+                _ if retired.covers(&state.name) => continue,
+                Kind::Key => out.line(|line| chain_lines::key(line, &state))?,
+                Kind::Lock => out.line(|line| chain_lines::lock(line, &state))?,
+                Kind::Log => {
+                    if !export_log(sources, &state, allows_gaps, &mut out).await? {
+                        continue;
+                    }
+                }
+            }
+            chains.add(kind);
+        }
+    }
     // Read again, and written last. A prefix that was retired meanwhile has taken its decisions
     // out of the listings, and without its retirement an import would leave those names open.
     for source in &*sources {
@@ -127,7 +172,7 @@ async fn export(sources: &mut [Source], out: impl Write) -> anyhow::Result<(u64,
     }
     retired.iter().try_for_each(|prefix| out.line(|line| format.retirement(line, prefix)))?;
     out.finish()?;
-    Ok((decisions, retired.iter().len()))
+    Ok(Counts { decisions, retirements: retired.iter().len(), chains })
 }
 
 /// Takes the least name from every source that has it.

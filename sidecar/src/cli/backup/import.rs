@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    io::{self, BufReader, Seek, Write},
+    io::{self, BufReader, Seek},
     path::{Path, PathBuf},
     process::ExitCode,
     time::Duration,
@@ -10,23 +10,19 @@ use std::{
 
 use anyhow::{Context, ensure};
 use bytes::Bytes;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use serde::Serialize;
 use tokio::task::JoinSet;
 use yolmt_client::{Client, Error};
-use yolmt_core::Name;
+use yolmt_core::{Name, chain::Kind, limits::MAX_RESTORED_NUMBER};
 
 use super::{
+    dialer::Dialer,
+    log_order::LogOrder,
     record::{Record, Records},
+    report::{Fate, Report},
+    restore::{MAX_CALLS_IN_FLIGHT, Restore},
     retired::Retired,
 };
-use crate::cli::{
-    block_on,
-    connection::Connection,
-    exit,
-    output::{Format, json_line},
-    terminal::{Escaped, note},
-};
+use crate::cli::{block_on, connection::Connection, output::Format, terminal::note};
 
 /// A batch is sent once it holds this much. One more value of 1 MiB keeps it well under 4 MiB.
 const BATCH_BYTES: usize = 1 << 20;
@@ -34,18 +30,20 @@ const BATCHES_IN_FLIGHT: usize = 4;
 const RETIREMENTS_IN_FLIGHT: usize = 64;
 /// Longer than for other commands: a batch is a thousand calls' work.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
-const BAR: &str = "{wide_bar} {human_pos}/{human_len} records, {eta} left";
 
 #[derive(clap::Args)]
 pub struct Args {
     /// What `yolmt export` wrote; "-" reads standard input
     file: PathBuf,
-    /// The most proposals in one call; lower it for members with small limits
+    /// The most proposals in one call, and keys, locks and logs at once; lower it for members with small limits
     #[arg(long, value_name = "COUNT", default_value_t = 1024, value_parser = clap::value_parser!(u16).range(1..=1024))]
     batch_size: u16,
     /// Import an export that lacks its end, and so probably its retirements
     #[arg(long)]
     allow_partial: bool,
+    /// Add this to each lock's token, to get past the grants that came after the export
+    #[arg(long, value_name = "COUNT")]
+    raise_tokens_by: Option<u64>,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
@@ -58,57 +56,59 @@ struct Entry {
     value: Bytes,
 }
 
-#[derive(Clone, Copy)]
-enum Fate {
-    InPlace,
-    Conflict,
-    Retired,
-}
-
-#[derive(Default, Serialize)]
-struct Totals {
-    /// Decisions that the cluster now holds as the file has them, new or not.
-    decisions: u64,
+/// How many lines of some kinds a file has.
+#[derive(Default)]
+struct Contents {
+    records: u64,
     retirements: u64,
-    /// Decisions under a retired prefix.
-    skipped: u64,
-    conflicts: u64,
+    states: u64,
+    locks: u64,
 }
 
 struct Import {
     client: Client,
-    format: Format,
-    bar: ProgressBar,
-    totals: Totals,
+    report: Report,
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
+    let dialer = Dialer::new(&args.connection)?;
     let path = if args.file == Path::new("-") { Path::new("standard input") } else { &args.file };
     let path = path.display();
     let file = open(&args.file).with_context(|| format!("cannot read {path}"))?;
-    let (decisions, retirements) = count(&file, args.allow_partial)
+    let token_margin = args.raise_tokens_by.unwrap_or(0);
+    let contents = count(&file, args.allow_partial, token_margin)
         .with_context(|| format!("nothing was imported from {path}"))?;
-    let bar = ProgressBar::new(decisions + retirements)
-        .with_style(ProgressStyle::with_template(BAR)?)
-        .with_finish(ProgressFinish::AndClear);
-    let patient = client.with_timeout(args.connection.timeout.unwrap_or(DEFAULT_TIMEOUT));
-    let mut import =
-        Import { client: patient, format: args.format, bar, totals: Totals::default() };
+    let timeout = args.connection.timeout.unwrap_or(DEFAULT_TIMEOUT);
+    let report = Report::new(args.format, contents.records)?;
+    let mut import = Import { client: dialer.client.with_timeout(timeout), report };
+    let batch_size = usize::from(args.batch_size);
     block_on(async {
         // With the usual time-out, so that a mistyped endpoint does not take a minute to show.
-        client.status().await?;
+        dialer.client.status().await?;
         // First, so that an import which stops halfway has left no retired name open.
-        if retirements > 0 {
+        if contents.retirements > 0 {
             import.retire(records(&file)?).await?;
         }
-        import.propose(records(&file)?, args.batch_size.into()).await
+        import.propose(records(&file)?, batch_size).await?;
+        if contents.states > 0 {
+            let members = dialer.members(&args.connection.addresses(), timeout)?;
+            let restore =
+                Restore::new(members, &mut import.report, batch_size.min(MAX_CALLS_IN_FLIGHT));
+            restore.run(records(&file)?, token_margin).await?;
+        }
+        anyhow::Ok(())
     })
     .context("the import stopped, and is safe to run again")?;
-    if decisions + retirements == 0 {
+    if contents.records == 0 {
         note(format_args!("warning: {path} holds no records; did the export fail?"));
     }
-    import.finish()
+    if contents.locks > 0 && args.raise_tokens_by.is_none() {
+        note(
+            "warning: a token that was granted after the export can be granted again; if there \
+             may be any, run this again with --raise-tokens-by",
+        );
+    }
+    import.report.finish()
 }
 
 /// Opens the input so that it can be read more than once.
@@ -133,13 +133,25 @@ fn records(mut file: &File) -> anyhow::Result<Records<'_>> {
 }
 
 /// Checks every line before anything is decided, since nothing can be taken back.
-fn count(file: &File, allow_partial: bool) -> anyhow::Result<(u64, u64)> {
-    let (mut records, mut decisions, mut retirements) = (records(file)?, 0, 0);
-    while let Some((_, record)) = records.next()? {
-        match record {
-            Record::Decision(..) => decisions += 1,
-            Record::Retirement(_) => retirements += 1,
+fn count(file: &File, allow_partial: bool, token_margin: u64) -> anyhow::Result<Contents> {
+    let (mut records, mut contents) = (records(file)?, Contents::default());
+    let mut order = LogOrder::default();
+    while let Some((line, record)) = records.next()? {
+        order.check(&record).with_context(|| format!("line {line}"))?;
+        contents.records += 1;
+        contents.retirements += u64::from(matches!(record, Record::Retirement(_)));
+        contents.states += u64::from(matches!(record, Record::State(..)));
+        if let Record::State(Kind::Lock, lock) = record {
+            contents.locks += 1;
+            ensure!(
+                lock.token.saturating_add(token_margin) <= MAX_RESTORED_NUMBER,
+                "line {line}: --raise-tokens-by takes the token past its limit of \
+                 {MAX_RESTORED_NUMBER}"
+            );
         }
+    }
+    if !records.markers.lacks_an_end() && !allow_partial {
+        order.check_complete().context("at the end of the file")?;
     }
     if records.markers.lacks_an_end() {
         let gap = "an export is cut short: its last line is missing, and retirements come last";
@@ -148,7 +160,7 @@ fn count(file: &File, allow_partial: bool) -> anyhow::Result<(u64, u64)> {
     } else if records.markers.lacks_a_beginning() {
         note("warning: the first line of an export is missing, and perhaps more");
     }
-    Ok((decisions, retirements))
+    Ok(contents)
 }
 
 impl Import {
@@ -165,8 +177,7 @@ impl Import {
             }
             let Some((line, result)) = calls.join_next().await.transpose()? else { return Ok(()) };
             result.with_context(|| format!("line {line}"))?;
-            self.totals.retirements += 1;
-            self.bar.inc(1);
+            self.report.retirement();
         }
     }
 
@@ -212,39 +223,8 @@ impl Import {
         Ok(Some(batch).filter(|batch| !batch.is_empty()))
     }
 
-    fn record(&mut self, Entry { line, name, .. }: &Entry, fate: Fate) -> io::Result<()> {
-        self.bar.inc(1);
-        match fate {
-            Fate::InPlace => self.totals.decisions += 1,
-            Fate::Retired => self.totals.skipped += 1,
-            Fate::Conflict => {
-                self.totals.conflicts += 1;
-                let out = &mut io::stdout();
-                self.bar.suspend(|| match self.format.json {
-                    true => json_line(out, &serde_json::json!({ "conflict": name, "line": line })),
-                    false => {
-                        let name = Escaped(name.as_bytes());
-                        writeln!(out, "line {line}: already decided otherwise: {name}")
-                    }
-                })?;
-            }
-        }
-        Ok(())
-    }
-
-    fn finish(self) -> anyhow::Result<ExitCode> {
-        self.bar.finish_and_clear();
-        let Totals { decisions, retirements, skipped, conflicts } = self.totals;
-        if self.format.json {
-            json_line(&mut io::stdout(), &self.totals)?;
-        } else {
-            writeln!(
-                io::stdout(),
-                "decisions: {decisions}, retirements: {retirements}, \
-                 skipped as retired: {skipped}, conflicts: {conflicts}"
-            )?;
-        }
-        Ok(if conflicts > 0 { exit::LOST.into() } else { ExitCode::SUCCESS })
+    fn record(&mut self, entry: &Entry, fate: Fate) -> io::Result<()> {
+        self.report.record(entry.line, None, &entry.name, fate)
     }
 }
 

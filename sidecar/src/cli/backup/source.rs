@@ -1,4 +1,4 @@
-//! One member's decisions in name order, whether it is running or stopped.
+//! What one member holds, in name order, whether it is running or stopped.
 
 use std::{collections::VecDeque, fs::File, path::Path};
 
@@ -8,15 +8,22 @@ use nix::{
     fcntl::{FcntlArg, fcntl},
     libc,
 };
+use tonic::{Code, Status};
 use yolmt_client::{Client, Decisions};
+use yolmt_core::{Name, chain::Kind};
+use yolmt_proto::backup::State;
 
-use super::retired::Retired;
+use super::{
+    members::{Members, explain},
+    retired::Retired,
+};
 use crate::{
+    api::backup_state,
     cli::{
         status::describe_failure,
         terminal::{Escaped, note},
     },
-    storage::{self, Losses, Reader, StorageError},
+    storage::{self, LogRead, Losses, Reader, StorageError},
 };
 
 const PAGE_COUNT: u32 = 10_000;
@@ -31,15 +38,15 @@ pub struct Source {
 }
 
 enum Origin {
-    Running { client: Client, pages: Decisions },
+    Running { client: Client, member: Members, pages: Decisions },
     Stopped { reader: Reader, after: Option<String> },
 }
 
 impl Source {
-    /// `client` must call `address` only.
-    pub fn running(address: &str, client: Client) -> Self {
+    /// `client` and `member` must call `address` only.
+    pub fn running(address: &str, client: Client, member: Members) -> Self {
         let pages = client.list("").page_size(PAGE_COUNT);
-        Self::new(address.into(), Origin::Running { client, pages })
+        Self::new(address.into(), Origin::Running { client, member, pages })
     }
 
     pub fn stopped(directory: &Path) -> anyhow::Result<Self> {
@@ -102,6 +109,63 @@ impl Source {
         Ok(())
     }
 
+    pub fn is_running(&self) -> bool {
+        matches!(self.origin, Origin::Running { .. })
+    }
+
+    /// A page of keys, locks or logs, and the next one's token. The first one's token is empty.
+    pub async fn states(
+        &self,
+        kind: Kind,
+        token: String,
+    ) -> anyhow::Result<(Vec<State>, Option<String>)> {
+        let is_first = token.is_empty();
+        match &self.origin {
+            Origin::Running { member, .. } => {
+                match member.list_states(kind, PAGE_COUNT, token).await {
+                    Ok(page) => {
+                        Ok((page.states, Some(page.next_page_token).filter(|it| !it.is_empty())))
+                    }
+                    // A member whose release lacks them holds none.
+                    Err(status) if status.code() == Code::Unimplemented && is_first => {
+                        Ok((Vec::new(), None))
+                    }
+                    Err(status) => Err(self.failure(status)),
+                }
+            }
+            Origin::Stopped { reader, .. } => {
+                let after = (!is_first).then_some(&*token);
+                let page = reader
+                    .heads(kind, "", after, PAGE_COUNT as usize, PAGE_BYTES)
+                    .with_context(|| self.label.clone())?;
+                let last = page.items.last().filter(|_| page.more);
+                let token = last.map(|last| last.chain.name().to_string());
+                Ok((page.items.into_iter().filter_map(backup_state).collect(), token))
+            }
+        }
+    }
+
+    /// What the member holds of a log at `offset`, unless it has retired the log meanwhile.
+    pub async fn log_entries(&self, log: &str, offset: u64) -> anyhow::Result<Option<LogRead>> {
+        match &self.origin {
+            Origin::Running { member, .. } => match member.list_entries(log, offset).await {
+                Ok(page) => Ok(Some(
+                    page.first_offset.map_or(LogRead::Entries(page.entries), LogRead::Trimmed),
+                )),
+                Err(status) if status.code() == Code::FailedPrecondition => Ok(None),
+                Err(status) => Err(self.failure(status)),
+            },
+            Origin::Stopped { reader, .. } => {
+                let page = reader.log_entries(&Name::new(log)?, offset, PAGE_BYTES);
+                Ok(Some(page.with_context(|| self.label.clone())?))
+            }
+        }
+    }
+
+    fn failure(&self, status: Status) -> anyhow::Error {
+        anyhow!("{}: {}", self.label, explain(status))
+    }
+
     pub async fn add_retirements(&self, retired: &mut Retired) -> anyhow::Result<()> {
         match &self.origin {
             Origin::Running { client, .. } => {
@@ -131,7 +195,13 @@ fn report(directory: &Path, losses: &Losses) {
     let warn = |text: &str| note(format_args!("warning: {}: {text}", directory.display()));
     damage.iter().for_each(|damage| warn(damage));
     for name in names {
-        warn(&format!("lost the decision of {}", Escaped(name.as_bytes())));
+        let text = Escaped(name.as_bytes());
+        match name.version() {
+            None => warn(&format!("lost the decision of {text}")),
+            Some((chain, _)) => {
+                warn(&format!("lost the newest state of the {} {text}", chain.kind().as_str()));
+            }
+        }
     }
     if at_least < at_most {
         warn(&format!("lost {at_least} to {at_most} records; some of those may have been retired"));
