@@ -7,8 +7,9 @@ use yolmt_proto::v1;
 
 use crate::{
     Decisions, Error, Retirements, Status, Watch,
-    endpoint::Stub,
     failover::{Failover, Pace, Pool},
+    stub::Stub,
+    write,
 };
 
 /// A client of one cluster. Clones are cheap, and share connections and what is known of them.
@@ -30,6 +31,10 @@ pub struct Outcome {
 impl Client {
     /// How long a call may take unless another time-out is set.
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+    /// How long a write to a key or a log may take, whatever the time-out. It lies well inside the
+    /// time for which members recognise a repeat.
+    pub const MAX_WRITE_TIMEOUT: Duration = write::MAX_TIMEOUT;
 
     /// A clone whose calls may take this long, retries included. [`Duration::MAX`] waits for ever.
     #[must_use]

@@ -18,9 +18,13 @@ use tonic::{
     metadata::AsciiMetadataValue,
     transport::{self, Channel},
 };
-use yolmt_proto::v1::{GetStatusRequest, consensus_service_client::ConsensusServiceClient};
+use yolmt_proto::v1::GetStatusRequest;
 
-use crate::{error::Failure, resolver::resolve};
+use crate::{
+    error::Failure,
+    resolver::resolve,
+    stub::{Service, Stub},
+};
 
 /// For TCP, and again for TLS. It does not cover the name's look-up, which may take longer.
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -32,13 +36,11 @@ const PROBE_TIMEOUT: Duration = Duration::from_millis(750);
 /// How long probes cannot clear a member that calls itself ready but let a call hang.
 const SHUN: Duration = Duration::from_secs(10);
 
-pub(crate) type Stub = ConsensusServiceClient<Channel>;
-
 pub(crate) struct Endpoint {
     pub(crate) address: String,
     transport: transport::Endpoint,
     /// Made on first use, because making it needs a runtime and building a client does not.
-    stub: OnceLock<Stub>,
+    channel: OnceLock<Channel>,
     authorization: Option<AsciiMetadataValue>,
     /// Why the endpoint is bad, if it is. Its receivers are the calls that wait for bad news.
     problem: watch::Sender<Option<String>>,
@@ -55,7 +57,7 @@ impl Endpoint {
         Self {
             address,
             transport,
-            stub: OnceLock::new(),
+            channel: OnceLock::new(),
             authorization,
             problem: watch::Sender::new(None),
             shunned_until: Mutex::new(None),
@@ -63,11 +65,11 @@ impl Endpoint {
         }
     }
 
-    pub(crate) fn stub(&self) -> Stub {
-        self.stub.get_or_init(|| Stub::new(self.channel())).clone()
+    pub(crate) fn stub<S: Service>(&self) -> S {
+        S::over(self.channel.get_or_init(|| self.connect_lazily()).clone())
     }
 
-    fn channel(&self) -> Channel {
+    fn connect_lazily(&self) -> Channel {
         let resolver = tower::service_fn(|name: Name| async move {
             // The connector fills in the port.
             resolve(&format!("{name}:0"), MAX_ADDRESS_AGE).await.map(Vec::into_iter)
@@ -145,7 +147,7 @@ impl Endpoint {
     /// Asks the member whether it is ready, and records the answer.
     pub(crate) async fn probe(&self) {
         let request = self.request(GetStatusRequest {});
-        let problem = match timeout(PROBE_TIMEOUT, self.stub().get_status(request)).await {
+        let problem = match timeout(PROBE_TIMEOUT, self.stub::<Stub>().get_status(request)).await {
             Err(_) => Some("it does not answer".into()),
             Ok(Ok(status)) => {
                 let status = status.into_inner();

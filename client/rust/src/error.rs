@@ -4,11 +4,13 @@ use std::error::Error as _;
 
 use tonic::Code;
 
-/// Why a call failed. Each variant holds the cause, for people to read.
+use crate::{KeyEntry, LockGrant};
+
+/// Why a call failed. A variant's text is the cause, for people to read.
 ///
 /// After [`Overloaded`](Self::Overloaded), [`Unavailable`](Self::Unavailable) and
 /// [`DeadlineExceeded`](Self::DeadlineExceeded) a proposal may still be decided. Propose again to
-/// find out.
+/// find out. A write to a key or a log reports these as [`OutcomeUnknown`](Self::OutcomeUnknown).
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -36,9 +38,57 @@ pub enum Error {
     /// The call was still waiting for an answer at the time-out.
     #[error("timed out: {0}")]
     DeadlineExceeded(String),
-    /// The answer breaks the contract of `ConsensusService`.
+    /// The answer breaks the contract of its service.
     #[error("malformed answer: {0}")]
     Protocol(String),
+    /// A member runs a release without keys, locks and logs. Upgrade the one that is named.
+    #[error("{0}")]
+    Unsupported(String),
+    /// A write to a key or a log got no answer, for the reason inside. It may have been applied,
+    /// or may yet be. Calling again is a new write, so give that a condition.
+    #[error("the outcome of the write is unknown: {0}")]
+    OutcomeUnknown(Box<Error>),
+    /// The key does not have the expected revision, and nothing changed. Holds the key's entry,
+    /// if it exists.
+    #[error("{}", describe_revision(.0.as_ref()))]
+    RevisionMismatch(Option<KeyEntry>),
+    /// The log does not end at the expected offset, and nothing changed. Holds its next offset.
+    #[error("the log's next offset is {0}, not the expected one")]
+    OffsetMismatch(u64),
+    /// The key or log has accepted a higher fencing token, and nothing changed.
+    #[error("a write with a higher fencing token came first")]
+    Fenced,
+    /// The offset has been trimmed, or lies past the log's end.
+    #[error("out of range: {0}")]
+    OutOfRange(String),
+    /// Another contender holds the lock, with this grant.
+    #[error("the lock is held by {:?}, with token {}", .0.holder, .0.token)]
+    LockHeld(Box<LockGrant>),
+    /// A [`LockGuard`](crate::LockGuard) no longer holds its lock.
+    #[error("the lock is lost: {0}")]
+    LockLost(String),
+}
+
+impl Error {
+    /// Whether the call only ran out of time or of members, so that a later one may succeed.
+    pub fn is_transient(&self) -> bool {
+        matches!(self, Self::Overloaded(_) | Self::Unavailable(_) | Self::DeadlineExceeded(_))
+    }
+
+    /// For a call that names an offset. Members use one code for that and for a large message.
+    pub(crate) fn about_offset(self) -> Self {
+        match self {
+            Self::TooLarge(cause) => Self::OutOfRange(cause),
+            other => other,
+        }
+    }
+}
+
+fn describe_revision(current: Option<&KeyEntry>) -> String {
+    match current {
+        Some(entry) => format!("the key has revision {}, not the expected one", entry.revision),
+        None => "the key does not exist, so it does not have the expected revision".into(),
+    }
 }
 
 /// A setting of [`Builder`](crate::Builder) that cannot be used. The message names it.
@@ -69,15 +119,34 @@ impl From<tonic::Status> for Failure {
         match status.code() {
             Code::InvalidArgument => Self::Final(Error::InvalidArgument(message)),
             Code::OutOfRange => Self::Final(Error::TooLarge(message)),
-            Code::FailedPrecondition => Self::Final(Error::Retired(message)),
+            // Only the message tells a retirement from a member that is too old.
+            Code::FailedPrecondition if message.contains("retired prefix") => {
+                Self::Final(Error::Retired(message))
+            }
+            Code::FailedPrecondition => Self::Final(Error::Unsupported(message)),
             Code::Unauthenticated => Self::Final(Error::Unauthenticated(message)),
             Code::PermissionDenied => Self::Final(Error::PermissionDenied(message)),
             Code::ResourceExhausted => Self::Overloaded(message),
-            Code::Unimplemented => {
-                Self::Unavailable("it does not serve this call; is it a client port?".into())
-            }
+            Code::Unimplemented => Self::Unavailable(
+                "it does not serve this call; is it a client port, and new enough?".into(),
+            ),
             code if message.is_empty() => Self::Unavailable(code.description().into()),
             _ => Self::Unavailable(message),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_member_that_is_too_old_is_not_taken_for_a_retirement() {
+        let error = |message: &str| match tonic::Status::failed_precondition(message).into() {
+            Failure::Final(error) => error,
+            _ => panic!("{message:?} would be retried"),
+        };
+        assert!(matches!(error("the name lies under the retired prefix \"a\""), Error::Retired(_)));
+        assert!(matches!(error("member 3 is too old; upgrade it"), Error::Unsupported(_)));
     }
 }

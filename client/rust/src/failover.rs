@@ -14,12 +14,7 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Request, Response};
 
-use crate::{
-    Error,
-    backoff::Backoff,
-    endpoint::{Endpoint, Stub},
-    error::Failure,
-};
+use crate::{Error, backoff::Backoff, endpoint::Endpoint, error::Failure, stub::Service};
 
 /// A set of endpoints is one bit for each, by index.
 type Set = u64;
@@ -132,18 +127,24 @@ pub(crate) struct Failover {
 }
 
 impl Failover {
+    /// A clone whose calls end after `limit`, or sooner if this one's do.
+    pub(crate) fn at_most(&self, limit: Duration) -> Self {
+        Self { timeout: self.timeout.min(limit), ..self.clone() }
+    }
+
     /// Returns the first answer, and the index of the endpoint that gave it.
     ///
     /// No `grpc-timeout` is sent: dropping an attempt resets its stream, which frees the member
     /// just as well and saves both sides a timer and a header that never compresses.
-    pub(crate) async fn call<M, T, F>(
+    pub(crate) async fn call<S, M, T, F>(
         &self,
         pace: Pace,
         first: Option<usize>,
         message: M,
-        send: impl Fn(Stub, Request<M>) -> F,
+        send: impl Fn(S, Request<M>) -> F,
     ) -> Result<(T, usize), Error>
     where
+        S: Service,
         M: Clone,
         F: Future<Output = Result<Response<T>, tonic::Status>>,
     {

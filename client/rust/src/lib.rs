@@ -1,4 +1,4 @@
-//! The Rust client of yolmt, which decides one value for each name, for ever.
+//! The Rust client of yolmt, for its decisions, keys, locks and logs.
 //!
 //! ```no_run
 //! use yolmt_client::Client;
@@ -21,9 +21,30 @@
 //! # }
 //! ```
 //!
+//! # Keys, locks and logs
+//!
+//! ```no_run
+//! # async fn example(client: yolmt_client::Client) -> Result<(), yolmt_client::Error> {
+//! let revision = client.put_key("config/mode", "fast").await?;
+//! client.put_key("config/mode", "safe").if_revision(revision).await?;
+//!
+//! let guard = client.lock("billing").acquire().await?;
+//! let append = client.append_log("invoices", ["invoice 7"]).fencing_token(guard.token());
+//! tokio::select! {
+//!     offset = append => println!("stored at {}", offset?),
+//!     error = guard.lost() => return Err(error),
+//! }
+//! guard.release().await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! A write to a key or a log carries a request id, so its retries are applied once. Members know
+//! an id for a limited time, so such a write ends after [`Client::MAX_WRITE_TIMEOUT`] at the latest.
+//!
 //! # Failover
 //!
-//! Every call is safe to repeat, so the client repeats it until its time-out passes:
+//! The client repeats a call until its time-out passes:
 //!
 //! - Calls take turns among the endpoints that are not known to be bad.
 //! - A call that fails moves to the next endpoint at once. After each round of endpoints, and
@@ -47,18 +68,33 @@ mod decision;
 mod endpoint;
 mod error;
 mod failover;
+mod key;
+mod key_entry;
 mod listing;
+mod lock;
+mod lock_grant;
+mod log;
 // Shared with the member, and no part of the API.
 #[doc(hidden)]
 pub mod resolver;
 mod status;
+mod stream;
+mod stub;
+mod ttl;
+mod unique;
 mod watch;
+mod write;
 
 pub use builder::Builder;
 pub use bytes::Bytes;
 pub use client::{Client, Outcome};
 pub use decision::Decision;
 pub use error::{ConfigError, Error};
-pub use listing::{Decisions, Retirements};
+pub use key::{DeleteKey, KeyChange, KeyWatch, KeyWatchBatch, PutKey};
+pub use key_entry::KeyEntry;
+pub use listing::{Decisions, Keys, Retirements};
+pub use lock::{Lock, LockGuard, LockWatch};
+pub use lock_grant::LockGrant;
+pub use log::{AppendLog, LogBounds, LogEntry, LogReader};
 pub use status::{MemberState, MemberStatus, Status};
 pub use watch::{Watch, WatchBatch};

@@ -3,10 +3,10 @@
 use yolmt_proto::v1;
 
 use crate::{
-    Decision, Error,
+    Decision, Error, KeyEntry,
     decision::decisions,
-    endpoint::Stub,
     failover::{Failover, Pace},
+    stub::{KeyStub, Stub},
 };
 
 /// The pages of [`Client::list`](crate::Client::list).
@@ -22,6 +22,14 @@ pub struct Decisions {
 #[must_use]
 pub struct Retirements {
     cursor: Cursor,
+}
+
+/// The pages of [`Client::list_keys`](crate::Client::list_keys).
+#[derive(Debug)]
+#[must_use]
+pub struct Keys {
+    cursor: Cursor,
+    prefix: String,
 }
 
 #[derive(Debug)]
@@ -91,6 +99,33 @@ impl Retirements {
             self.cursor.advance(page.next_page_token);
             if !page.prefixes.is_empty() {
                 return Ok(Some(page.prefixes));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Keys {
+    pub(crate) fn new(failover: Failover, prefix: String) -> Self {
+        Self { cursor: Cursor::new(failover), prefix }
+    }
+
+    /// The most keys on a page: 1,000 by default, up to 10,000. Pages end at about 1 MiB too.
+    pub fn page_size(mut self, page_size: u32) -> Self {
+        self.cursor.page_size = page_size;
+        self
+    }
+
+    /// The next page, as for [`Decisions::next`].
+    pub async fn next(&mut self) -> Result<Option<Vec<KeyEntry>>, Error> {
+        let send = |mut stub: KeyStub, request| async move { stub.list_keys(request).await };
+        while let Some(page_token) = self.cursor.token.clone() {
+            let (prefix, page_size) = (self.prefix.clone(), self.cursor.page_size);
+            let request = v1::ListKeysRequest { prefix, page_size, page_token };
+            let (page, _) = self.cursor.failover.call(Pace::Prompt, None, request, send).await?;
+            self.cursor.advance(page.next_page_token);
+            if !page.entries.is_empty() {
+                return Ok(Some(page.entries.into_iter().map(KeyEntry::from_wire).collect()));
             }
         }
         Ok(None)
