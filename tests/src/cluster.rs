@@ -84,7 +84,7 @@ impl Cluster {
         self.members.iter().map(Member::client_address).collect()
     }
 
-    /// A client command with `--endpoints` for all members after the subcommand, `args[0]`.
+    /// A client command with `--endpoints` for all members after the command's name.
     pub fn cli(&self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Cli {
         cli_with_endpoints(args, &self.endpoints().join(","))
     }
@@ -141,8 +141,11 @@ impl Member {
 
 fn cli_with_endpoints(args: impl IntoIterator<Item = impl AsRef<OsStr>>, endpoints: &str) -> Cli {
     let mut args = args.into_iter();
-    let cli = Cli::new(args.next()).arg("--endpoints").arg(endpoints);
-    args.fold(cli, Cli::arg)
+    let mut name = Vec::from_iter(args.next());
+    if name.iter().any(|word| ["key", "lock", "log"].iter().any(|group| word.as_ref() == *group)) {
+        name.extend(args.next());
+    }
+    args.fold(Cli::new(name).arg("--endpoints").arg(endpoints), Cli::arg)
 }
 
 impl Builder {

@@ -27,7 +27,7 @@ use tokio::{
 };
 use yolmt_core::{algorithm::BUILT_IN_NAMES, limits::MAX_MEMBERS};
 
-use super::{block_on, connection::DEFAULT_ENDPOINTS, terminal::note};
+use super::{block_on, child::die_with_this_thread, connection::DEFAULT_ENDPOINTS, terminal::note};
 use crate::serve::{LogFormat, stderr};
 
 /// What is added to the base port and a member's id for its client, peer and metrics ports.
@@ -201,8 +201,8 @@ impl Member {
         command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file);
         // In a group of its own, a member does not see Ctrl-C, and `stop` alone ends it.
         command.process_group(0).kill_on_drop(true);
-        #[cfg(target_os = "linux")]
-        die_with_this_thread(&mut command);
+        // This thread is the main one, because `block_on` polls its future in place.
+        die_with_this_thread(command.as_std_mut());
         let words = [command.as_std().get_program()].into_iter().chain(command.as_std().get_args());
         let command_line = words.map(quote).collect::<Vec<_>>().join(" ");
         Ok(Self { id, child: command.spawn()?, log, command_line })
@@ -227,21 +227,6 @@ impl Member {
             let _ = self.child.kill().await;
         }
     }
-}
-
-/// Has the kernel kill the child when the calling thread ends, even by SIGKILL. That thread is the
-/// main one, because `block_on` polls its future in place.
-#[cfg(target_os = "linux")]
-#[allow(unsafe_code)]
-fn die_with_this_thread(command: &mut Command) {
-    let parent = Pid::this();
-    let tie = move || {
-        nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
-        // The parent may have died before the line above.
-        if Pid::parent() == parent { Ok(()) } else { Err(nix::Error::ESRCH.into()) }
-    };
-    // SAFETY: between fork and exec, `tie` only makes system calls. It neither allocates nor locks.
-    unsafe { command.pre_exec(tie) };
 }
 
 fn quote(word: &OsStr) -> String {

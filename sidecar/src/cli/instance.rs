@@ -1,23 +1,13 @@
 //! `yolmt propose`, `await` and `get`: the commands about one instance.
 
-use std::{
-    ffi::OsString,
-    fs::File,
-    io::{self, Read},
-    os::unix::ffi::OsStringExt,
-    path::{Path, PathBuf},
-    process::ExitCode,
-    time::Duration,
-};
+use std::{ffi::OsString, io, path::PathBuf, process::ExitCode, time::Duration};
 
-use anyhow::{Context, ensure};
 use serde::Serialize;
-use yolmt_core::limits::MAX_VALUE_BYTES;
 
 use super::{
     block_on,
     connection::Connection,
-    exit,
+    exit, input,
     output::{self, Format, JsonValue},
     terminal::note,
 };
@@ -54,14 +44,7 @@ pub struct ProposeArgs {
 
 pub fn propose(args: ProposeArgs) -> anyhow::Result<ExitCode> {
     let client = args.connection.client()?;
-    let value = match (args.value, args.file) {
-        (Some(value), _) if value != "-" => value.into_vec(),
-        (_, Some(path)) if path != Path::new("-") => File::open(&path)
-            .map_err(anyhow::Error::from)
-            .and_then(read_value)
-            .with_context(|| format!("cannot use --file {}", path.display()))?,
-        _ => read_value(io::stdin()).context("cannot use standard input")?,
-    };
+    let value = input::value(args.value, args.file.as_deref())?;
     let outcome = block_on(async {
         Ok(match args.detach {
             true => client.propose_detached(&args.name, value).await?,
@@ -101,13 +84,6 @@ pub fn get(args: Args) -> anyhow::Result<ExitCode> {
         note("undecided");
     }
     Ok(if value.is_none() { exit::UNDECIDED.into() } else { ExitCode::SUCCESS })
-}
-
-fn read_value(source: impl Read) -> anyhow::Result<Vec<u8>> {
-    let mut value = Vec::new();
-    source.take(MAX_VALUE_BYTES as u64 + 1).read_to_end(&mut value)?;
-    ensure!(value.len() <= MAX_VALUE_BYTES, "a value's limit is 1 MiB ({MAX_VALUE_BYTES} bytes)");
-    Ok(value)
 }
 
 #[derive(Serialize)]

@@ -7,8 +7,14 @@ pub mod terminal;
 mod algorithm;
 mod backup;
 mod bench;
+mod child;
 mod dev;
+mod follow;
+mod input;
 mod instance;
+mod key;
+mod lock;
+mod log;
 mod manual;
 mod output;
 mod prefix;
@@ -16,6 +22,7 @@ mod serve;
 mod simulate;
 mod status;
 mod whole_file;
+mod write;
 
 use std::process::ExitCode;
 
@@ -46,6 +53,12 @@ enum Command {
     List(prefix::ListArgs),
     /// Print the decisions under a prefix: existing ones, then new ones
     Watch(prefix::WatchArgs),
+    /// Read, write and watch keys, whose values can change
+    Key(key::Args),
+    /// Run a command under a lock that expires, or see who holds one
+    Lock(lock::Args),
+    /// Append to an ordered log, read it or trim it
+    Log(log::Args),
     /// Close every name under a prefix for ever, and free its space
     Retire(prefix::RetireArgs),
     /// Show the members, who suspects whom, and what is wrong
@@ -75,6 +88,9 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Get(args) => instance::get(args),
         Command::List(args) => prefix::list(args),
         Command::Watch(args) => prefix::watch(args),
+        Command::Key(args) => key::run(args),
+        Command::Lock(args) => lock::run(args),
+        Command::Log(args) => log::run(args),
         Command::Retire(args) => prefix::retire(args),
         Command::Status(args) => status::run(args),
         Command::Export(args) => backup::export::run(args),

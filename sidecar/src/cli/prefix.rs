@@ -1,19 +1,17 @@
 //! `yolmt list`, `watch` and `retire`: the commands about every name under a prefix.
 
 use std::{
-    fs,
     io::{self, BufRead, BufWriter, IsTerminal, Read, Write},
-    path::{Path, PathBuf},
     process::ExitCode,
 };
 
-use anyhow::{Context, ensure};
-use yolmt_client::Error;
+use anyhow::ensure;
 
 use super::{
     block_on,
     connection::Connection,
     exit::Usage,
+    follow::{Follower, Position},
     output::Format,
     terminal::{Escaped, note},
 };
@@ -35,9 +33,8 @@ pub struct ListArgs {
 pub struct WatchArgs {
     /// Only names that start with this [default: all]
     prefix: Option<String>,
-    /// Keep the watch's position in this file, and go on from there if it exists
-    #[arg(long, value_name = "FILE")]
-    resume_file: Option<PathBuf>,
+    #[command(flatten)]
+    position: Position,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
@@ -81,49 +78,20 @@ pub fn list(args: ListArgs) -> anyhow::Result<ExitCode> {
 
 pub fn watch(args: WatchArgs) -> anyhow::Result<ExitCode> {
     let client = args.connection.client()?;
-    let token = args.resume_file.as_deref().map(load_token).transpose()?.unwrap_or_default();
-    let mut watch = client.resume_watch(args.prefix.unwrap_or_default(), token);
+    let mut watch = client.resume_watch(args.prefix.unwrap_or_default(), args.position.load()?);
     let mut out = BufWriter::new(io::stdout().lock());
-    let mut has_worked = false;
+    let mut follower = Follower::default();
     block_on(async {
         loop {
-            let batch = match watch.next().await {
-                Ok(batch) => batch,
-                Err(
-                    error @ (Error::Unavailable(_)
-                    | Error::Overloaded(_)
-                    | Error::DeadlineExceeded(_)),
-                ) if has_worked => {
-                    note(format_args!("warning: still trying: {error}"));
-                    continue;
-                }
-                Err(error) => return Err(error.into()),
-            };
-            has_worked = true;
+            let Some(batch) = follower.outlast(watch.next().await)? else { continue };
             for decision in &batch.decisions {
                 args.format.decision(&mut out, &decision.instance, &decision.value)?;
             }
             // Printed before the position moves: a crash in between repeats, and does not skip.
             out.flush()?;
-            if let Some(path) = &args.resume_file {
-                save_token(path, &batch.resume_token)
-                    .with_context(|| format!("cannot write --resume-file {}", path.display()))?;
-            }
+            args.position.save(&batch.resume_token)?;
         }
     })
-}
-
-fn load_token(path: &Path) -> anyhow::Result<Vec<u8>> {
-    match fs::read(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
-        token => token.with_context(|| format!("cannot read --resume-file {}", path.display())),
-    }
-}
-
-fn save_token(path: &Path, token: &[u8]) -> io::Result<()> {
-    let mut file = super::whole_file::WholeFile::create(path)?;
-    file.write_all(token)?;
-    file.finish()
 }
 
 pub fn retire(args: RetireArgs) -> anyhow::Result<ExitCode> {
