@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Starts three members, races two proposals, kills a member, decides without it, restarts it and
-# shows that it holds the same decisions. Fails if any step gives a wrong answer.
+# shows that it holds the same decisions. Then kills the holder of a lock, which passes on. Fails if
+# any step gives a wrong answer.
 set -euo pipefail
 
 binary=${YOLMT_BIN:-$(dirname "$0")/../target/demo/yolmt}
@@ -119,5 +120,47 @@ code=0
 owner=$(yolmt propose --endpoints "$(client 3)" jobs/82/owner worker-d 2>/dev/null) || code=$?
 [[ $code == 3 && $owner == worker-c ]] || fail "the late claim got '$owner' and exit code $code"
 echo "worker-d lost: the decision is $owner"
+
+# hold WORKER: runs a command under the lock, which writes down its token and then sleeps.
+hold() {
+    # shellcheck disable=SC2016
+    "$binary" lock run billing --ttl 3s --value "$1" -- \
+        sh -c 'echo "$YOLMT_LOCK_TOKEN" >"$0"; exec sleep 600' "$directory/token-$1" \
+        >>"$directory/workers.log" 2>&1 &
+}
+# wait_token WORKER: prints the token once that worker's command runs.
+wait_token() {
+    local deadline=$((SECONDS + 60))
+    until [[ -s $directory/token-$1 ]]; do
+        ((SECONDS < deadline)) || fail "$1 does not hold the lock after 60 s"
+        sleep 0.05
+    done
+    cat "$directory/token-$1"
+}
+
+step "Two workers want the lock 'billing', which has a TTL of 3 s"
+hold worker-a
+first=$!
+old_token=$(wait_token worker-a)
+hold worker-b
+second=$!
+echo "worker-a holds the lock, with token $old_token; worker-b waits"
+yolmt key put billing/total 100 --fencing-token "$old_token" >/dev/null
+[[ ! -e $directory/token-worker-b ]] || fail "both workers hold the lock"
+
+step "Killing worker-a with SIGKILL, so that it cannot release the lock"
+{ kill -KILL "$first"; wait "$first"; } 2>/dev/null || true
+killed_at=${EPOCHREALTIME/[.,]/}
+new_token=$(wait_token worker-b)
+waited_ms=$(((${EPOCHREALTIME/[.,]/} - killed_at) / 1000))
+((new_token > old_token)) || fail "the token went from $old_token to $new_token"
+echo "after $waited_ms ms worker-b holds the lock, with token $new_token"
+yolmt key put billing/total 200 --fencing-token "$new_token" >/dev/null
+code=0
+yolmt key put billing/total 150 --fencing-token "$old_token" 2>/dev/null || code=$?
+total=$(yolmt key get billing/total)
+[[ $code == 7 && $total == 200 ]] || fail "the old token got exit code $code, and the total is $total"
+echo "a late write with token $old_token is refused: the total stays $total"
+{ kill -TERM "$second"; wait "$second"; } 2>/dev/null || true
 
 step "Done. To get a cluster of your own, run: $(realpath "$binary") dev"

@@ -53,7 +53,8 @@ fn assert_error(output: &Output, code: i32, cause: &str) {
 
 #[test]
 fn help_completions_and_the_manual_cover_every_command() {
-    let commands = "serve dev propose await get list watch retire status export import";
+    let commands =
+        "serve dev propose await get list watch key lock log retire status export import";
     let (help, man) = (stdout(&["--help"]), stdout(&["man"]));
     let scripts = ["bash", "zsh", "fish"].map(|shell| stdout(&["completions", shell]));
     for command in commands.split(' ') {
@@ -67,7 +68,7 @@ fn help_completions_and_the_manual_cover_every_command() {
 
 #[test]
 fn bad_arguments_exit_2_with_the_cause_on_one_line() {
-    let cases: [(&[&str], &str); 11] = [
+    let cases: [(&[&str], &str); 17] = [
         (&["propse"], "'propose'"),
         (&["propose", "a"], "<VALUE>"),
         (&["propose", "a", "b", "--file", "c"], "cannot be used with"),
@@ -77,6 +78,12 @@ fn bad_arguments_exit_2_with_the_cause_on_one_line() {
         (&["get", "a", "--endpoints", " , "], "0 endpoints"),
         (&["get", "a", "--cert-file", "c"], "--key-file"),
         (&["retire", "", "--yes"], "empty prefix"),
+        (&["key", "put", "a"], "<VALUE>"),
+        (&["key", "put", "a", "b", "--ttl", "0s"], "from 1ms"),
+        (&["lock", "run", "a"], "<COMMAND>"),
+        (&["lock", "run", "a", "--ttl", "499ms", "--", "true"], "from 500ms"),
+        (&["log", "append", "a", "-", "-"], "once"),
+        (&["log", "trim", "a"], "--before"),
         (&["dev", "--size", "10"], "1..=9"),
         (&["dev", "--base-port", "65500"], "--base-port"),
     ];
@@ -110,6 +117,18 @@ fn without_a_cluster_every_command_fails_and_names_the_endpoint() {
         "get a",
         "list",
         "watch",
+        "key get a",
+        "key put a b",
+        "key delete a",
+        "key list",
+        "key watch a",
+        "lock run a -- /bin/echo ran",
+        "lock run a --no-wait -- /bin/echo ran",
+        "lock get a",
+        "lock watch a",
+        "log append a b",
+        "log read a --follow",
+        "log trim a --before 1",
         "retire a -y",
         "status",
         "export",

@@ -158,6 +158,7 @@ async fn the_demo_tells_its_story_and_cleans_up() {
     let (code, log) = demo(&binary()).await;
     assert_eq!(code, Some(0), "{log}");
     assert_mentions(&log, &[" won: ", " lost: ", "SIGKILL", "member 3 holds:", "Done."]);
+    assert_mentions(&log, &["worker-a holds the lock", "worker-b holds the lock", "is refused"]);
 }
 
 #[tokio::test]

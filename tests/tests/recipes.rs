@@ -12,8 +12,10 @@ fn blocks(language: &str) -> Vec<&'static str> {
 
 async fn bash(cluster: &Cluster, script: &str) -> String {
     let mut command = Command::new("bash");
-    let prelude = r#"set -euo pipefail; yolmt() { "$0" "$@"; }"#;
-    command.arg("-c").arg(format!("{prelude}\n{script}")).arg(binary());
+    command.arg("-c").arg(format!("set -euo pipefail\n{script}")).current_dir(cluster.scratch());
+    std::os::unix::fs::symlink(binary(), cluster.scratch().join("yolmt")).unwrap();
+    let path = format!("{}:{}", cluster.scratch().display(), std::env::var("PATH").unwrap());
+    command.env("PATH", path);
     command.env("YOLMT_ENDPOINTS", cluster.endpoints().join(",")).env("YOLMT_TIMEOUT", "60s");
     let process = Process::spawn("a recipe", command);
     assert!(process.wait_exit().await.success());
@@ -25,7 +27,7 @@ async fn bash(cluster: &Cluster, script: &str) -> String {
 async fn race(index: usize, contender: &str) -> Vec<Vec<String>> {
     let cluster = Cluster::start(3).await;
     let (scripts, outputs) = (blocks("sh"), blocks("text"));
-    assert_eq!((scripts.len(), outputs.len()), (3, 3));
+    assert_eq!((scripts.len(), outputs.len()), (6, 6));
     let script = format!(
         "{}\nfor round in 101 102 103 104 105; do
             echo ---
@@ -63,5 +65,27 @@ async fn everyone_gets_the_same_outcome_of_a_transaction() {
 async fn each_term_has_one_leader() {
     for leaders in race(2, "campaign $round node-$rival && echo $rival").await {
         assert_eq!(leaders.len(), 1, "{leaders:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_cron_job_runs_once_for_each_day() {
+    for reports in race(3, "nightly 2027-$round").await {
+        assert_eq!(reports.len(), 1, "{reports:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_service_is_listed_until_it_stops_announcing_itself() {
+    let cluster = Cluster::start(1).await;
+    assert_eq!(bash(&cluster, blocks("sh")[4]).await, blocks("text")[4]);
+}
+
+#[tokio::test]
+async fn one_of_the_rival_changes_to_a_configuration_wins() {
+    // The recipe leaves revision 2, and each round adds one.
+    let contender = "change $((round - 99)) level=$rival 2>/dev/null && echo $rival";
+    for winners in race(5, contender).await {
+        assert_eq!(winners.len(), 1, "{winners:?}");
     }
 }

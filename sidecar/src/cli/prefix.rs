@@ -102,8 +102,8 @@ pub fn retire(args: RetireArgs) -> anyhow::Result<ExitCode> {
     let shown = Escaped(args.prefix.as_bytes());
     if !args.yes {
         let prompt = format!(
-            "This deletes every decision whose name starts with \"{shown}\", and closes those \
-             names for ever.\nRetire it? [y/N] "
+            "This deletes every decision, key, lock and log whose name starts with \"{shown}\", \
+             and closes those names for ever.\nRetire it? [y/N] "
         );
         ensure!(confirm(&prompt)?, "nothing was retired; answer \"y\" or pass --yes");
     }
