@@ -28,9 +28,11 @@ prepare_wheels() {
     cp "$pins" "$work/wheels/pins.txt"
 }
 
+# Only the contracts that the package speaks.
 generate_into() {
     "$tools/python" -m grpc_tools.protoc --proto_path=proto \
-        --python_out="$1" --pyi_out="$1" --grpc_python_out="$1" proto/yolmt/v1/*.proto
+        --python_out="$1" --pyi_out="$1" --grpc_python_out="$1" \
+        proto/yolmt/v1/{algorithm,consensus,key,lock,log,write}.proto
 }
 
 check_stubs() {
