@@ -6,6 +6,7 @@ mod measure;
 mod output;
 mod plan;
 mod scenario;
+mod services;
 mod summary;
 mod transport;
 mod yolmt;
@@ -40,7 +41,7 @@ static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 struct Args {
     /// The scenarios to run [default: all]
     scenarios: Vec<Scenario>,
-    /// How often each trial runs [default: 3; 1 for syncs, idle and backlog]
+    /// How often each trial runs [default: 3; 1 for syncs, idle, backlog, keep-locks and key-growth]
     #[arg(long, value_parser = value_parser!(u32).range(1..=100))]
     repeats: Option<u32>,
     /// How long a trial measures, after a quarter as long of warm-up
@@ -49,6 +50,12 @@ struct Args {
     /// Growth compares this many stored decisions with 10 times as many
     #[arg(long, default_value_t = 300_000, value_parser = value_parser!(u64).range(1..=1 << 32))]
     stored: u64,
+    /// Key-growth compares this many keys with 10 times as many
+    #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u64).range(1..=1 << 32))]
+    keys: u64,
+    /// How long keep-locks renews its locks
+    #[arg(long, default_value_t = 600, value_parser = value_parser!(u64).range(3..=86_400))]
+    lock_seconds: u64,
     /// Leave out etcd's trials, and so the ratios to it
     #[arg(long)]
     without_etcd: bool,
@@ -92,8 +99,10 @@ async fn compare(args: Args) -> Result<()> {
     }
     let machine = Machine::describe(&args.data_dir)?;
     let Args { yolmt, etcd, data_dir, serve_arg: serve_args, seconds, stored, .. } = args;
+    let Args { keys, lock_seconds, .. } = args;
     let rig = Rig { yolmt, etcd, data_dir, serve_args: serve_args.clone() };
-    let scale = Scale { duration: Duration::from_secs(seconds), stored };
+    let [duration, lock_duration] = [seconds, lock_seconds].map(Duration::from_secs);
+    let scale = Scale { duration, stored, keys, lock_duration };
 
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
@@ -107,7 +116,17 @@ async fn compare(args: Args) -> Result<()> {
     }
 
     let rows = rows.into_iter().map(|row| Outcome::new(row, &samples)).collect();
-    let results = Results { machine, versions, serve_args, seconds, stored, rows, samples };
+    let results = Results {
+        machine,
+        versions,
+        serve_args,
+        seconds,
+        stored,
+        keys,
+        lock_seconds,
+        rows,
+        samples,
+    };
     print!("{}", results.markdown());
     results.write(&args.out)?;
     eprintln!("wrote results.json, results.md and results.svg to {}", args.out.display());

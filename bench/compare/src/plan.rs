@@ -54,6 +54,21 @@ pub enum Work {
     Idle,
     Backlog,
     Growth,
+    #[serde(untagged)]
+    Service(ServiceWork),
+}
+
+/// Work on keys, locks or logs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ServiceWork {
+    Put,
+    PutOne,
+    Append,
+    Get,
+    HandOver,
+    KeepLocks,
+    KeyGrowth,
 }
 
 impl Work {
@@ -70,12 +85,23 @@ impl Work {
             Self::Idle => "idle",
             Self::Backlog => "100,000 open instances, no majority",
             Self::Growth => "growth",
+            Self::Service(ServiceWork::Put) => "256 clients put to 1,000 keys",
+            Self::Service(ServiceWork::PutOne) => "256 clients put to one key",
+            Self::Service(ServiceWork::Append) => "256 clients append to one log",
+            Self::Service(ServiceWork::Get) => "256 clients, linearizable gets",
+            Self::Service(ServiceWork::HandOver) => "16 clients hand one lock round",
+            Self::Service(ServiceWork::KeepLocks) => "10,000 locks renewed every 3 s",
+            Self::Service(ServiceWork::KeyGrowth) => "growth in keys",
         }
     }
 
-    /// Work whose figures hardly vary runs once.
+    /// Work whose figures hardly vary, or that takes minutes, runs once.
     pub fn default_repeats(self) -> u32 {
-        if matches!(self, Self::SlowSyncs | Self::Idle | Self::Backlog) { 1 } else { 3 }
+        match self {
+            Self::SlowSyncs | Self::Idle | Self::Backlog => 1,
+            Self::Service(ServiceWork::KeepLocks | ServiceWork::KeyGrowth) => 1,
+            _ => 3,
+        }
     }
 }
 
@@ -91,10 +117,13 @@ pub struct Trial {
 #[serde(rename_all = "snake_case")]
 pub enum Figure {
     DecisionsPerSecond,
+    HandOversPerSecond,
+    CallsPerSecond,
+    LostLocks,
     P50Ms,
     P99Ms,
     PeakMemoryMib,
-    // For each decision, summed over the members.
+    // For each decision or call, summed over the members.
     MemberCpuMicros,
     GeneratorCpuMicros,
     Syncs,
@@ -116,12 +145,22 @@ pub enum Figure {
     GrownPeakMemoryMib,
     FillDecisionsPerSecond,
     RestartMs,
+    // The most that a member uses in each third of a long run.
+    EarlyMemoryMib,
+    MiddleMemoryMib,
+    LateMemoryMib,
+    EarlyDiskMib,
+    MiddleDiskMib,
+    LateDiskMib,
 }
 
 impl Figure {
     pub fn label(self) -> &'static str {
         match self {
             Self::DecisionsPerSecond => "decisions a second",
+            Self::HandOversPerSecond => "hand-overs a second",
+            Self::CallsPerSecond => "calls a second",
+            Self::LostLocks => "locks lost",
             Self::P50Ms => "median latency, ms",
             Self::P99Ms => "p99 latency, ms",
             Self::Retries => "retries",
@@ -144,6 +183,16 @@ impl Figure {
             Self::GrownPeakMemoryMib => "peak memory of a member, MiB, 10 times more stored",
             Self::FillDecisionsPerSecond => "decisions a second on the way there",
             Self::RestartMs => "restart after SIGKILL until ready, ms, 10 times more stored",
+            Self::EarlyMemoryMib => "peak memory of a member, MiB, first third",
+            Self::MiddleMemoryMib => "peak memory of a member, MiB, second third",
+            Self::LateMemoryMib => "peak memory of a member, MiB, last third",
+            Self::EarlyDiskMib => "peak disk use of a member, MiB, first third",
+            Self::MiddleDiskMib => "peak disk use of a member, MiB, second third",
+            Self::LateDiskMib => "peak disk use of a member, MiB, last third",
         }
+    }
+
+    pub fn is_better_when_higher(self) -> bool {
+        matches!(self, Self::DecisionsPerSecond | Self::HandOversPerSecond | Self::CallsPerSecond)
     }
 }

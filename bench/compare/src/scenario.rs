@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
-use crate::plan::{Figure, System, Trial, Work};
+use crate::plan::{Figure, ServiceWork, System, Trial, Work};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
 pub enum Scenario {
@@ -40,6 +40,20 @@ pub enum Scenario {
     Backlog,
     /// Throughput, memory and restart time with 10 times more stored
     Growth,
+    /// 256 clients put to 1,000 keys
+    Put,
+    /// 256 clients put to one key
+    PutOne,
+    /// 256 clients append to one log (etcd: put to one key)
+    Append,
+    /// 256 clients, linearizable gets
+    Get,
+    /// 16 clients hand one lock round
+    HandOver,
+    /// 10,000 locks renewed every 3 s, for --lock-seconds
+    KeepLocks,
+    /// Memory with --keys keys, and with 10 times as many
+    KeyGrowth,
 }
 
 /// A bound on a row's ratio, or on its figure if it has no baseline.
@@ -111,6 +125,10 @@ impl Scenario {
             let throughput = variant(system, Work::Single, DecisionsPerSecond);
             vec![throughput, variant(system, Work::Latency, P50Ms)]
         };
+        let calls = |work, goal| {
+            let row = |figure| against_etcd(Work::Service(work), figure);
+            vec![row(CallsPerSecond).goal(AtLeast(goal)), row(P99Ms)]
+        };
         match self {
             Self::Single => vec![
                 against_etcd(Work::Single, DecisionsPerSecond).goal(AtLeast(2.0)),
@@ -149,6 +167,35 @@ impl Scenario {
                     growth(FillDecisionsPerSecond).over_own(DecisionsPerSecond),
                     growth(GrownPeakMemoryMib).over_own(PeakMemoryMib),
                     growth(RestartMs),
+                ]
+            }
+            Self::Put => calls(ServiceWork::Put, 1.5),
+            Self::PutOne => calls(ServiceWork::PutOne, 2.0),
+            Self::Append => calls(ServiceWork::Append, 2.0),
+            Self::Get => calls(ServiceWork::Get, 1.5),
+            Self::HandOver => {
+                let work = Work::Service(ServiceWork::HandOver);
+                vec![against_etcd(work, HandOversPerSecond).goal(AtLeast(2.0))]
+            }
+            Self::KeepLocks => {
+                let kept = |figure| Row::of(Work::Service(ServiceWork::KeepLocks), figure);
+                // Growth at a steady rate would give 1.5, less what is used from the start.
+                let level = AtMost(1.1);
+                vec![
+                    kept(LostLocks).goal(AtMost(0.0)),
+                    kept(P99Ms),
+                    kept(MiddleMemoryMib).over_own(EarlyMemoryMib),
+                    kept(LateMemoryMib).over_own(MiddleMemoryMib).goal(level),
+                    kept(MiddleDiskMib).over_own(EarlyDiskMib),
+                    kept(LateDiskMib).over_own(MiddleDiskMib).goal(level),
+                ]
+            }
+            Self::KeyGrowth => {
+                let work = Work::Service(ServiceWork::KeyGrowth);
+                let row = Row::of(work, GrownPeakMemoryMib);
+                vec![
+                    row.over_own(PeakMemoryMib).goal(AtMost(1.3)),
+                    row.on(System::Etcd).over_own(PeakMemoryMib),
                 ]
             }
         }

@@ -5,8 +5,10 @@ pub mod metrics;
 pub mod process;
 
 use std::{
+    fs,
     net::{Ipv4Addr, TcpListener},
     ops::ControlFlow,
+    path::PathBuf,
     time::{Duration, Instant},
 };
 
@@ -32,6 +34,24 @@ pub struct Member {
     /// Its algorithm server, if it has one.
     pub algorithm: Option<Process>,
     pub addresses: Addresses,
+    data_dir: PathBuf,
+}
+
+impl Member {
+    /// The size of the files in its data directory. One that is deleted meanwhile counts as empty.
+    pub fn disk_mib(&self) -> Result<f64> {
+        let (mut bytes, mut directories) = (0, vec![self.data_dir.clone()]);
+        while let Some(directory) = directories.pop() {
+            for entry in fs::read_dir(directory)?.flatten() {
+                match entry.metadata() {
+                    Ok(metadata) if metadata.is_dir() => directories.push(entry.path()),
+                    Ok(metadata) => bytes += metadata.len(),
+                    Err(_) => {}
+                }
+            }
+        }
+        Ok(bytes as f64 / f64::from(1 << 20))
+    }
 }
 
 pub struct Cluster {
@@ -61,7 +81,7 @@ impl Cluster {
                 command = with_slow_syncs(&command, delay);
             }
             let process = Process::start(command, path(".log"))?;
-            members.push(Member { process, algorithm, addresses });
+            members.push(Member { process, algorithm, addresses, data_dir: path("") });
         }
         let mut cluster = Self { system, members, connections: Vec::new(), _directory: directory };
         for index in 0..all.len() {
@@ -124,7 +144,7 @@ impl Cluster {
         Ok(report?)
     }
 
-    fn check_running(&mut self) -> Result<()> {
+    pub fn check_running(&mut self) -> Result<()> {
         for member in &mut self.members {
             member.process.check_running()?;
             member.algorithm.as_mut().map_or(Ok(()), Process::check_running)?;

@@ -83,6 +83,7 @@ pub struct Usage {
     pub cpu_seconds: f64,
     /// Whole pages sent to the disk, so a page that is synced twice counts twice.
     pub disk_bytes: f64,
+    pub memory_mib: f64,
     pub peak_memory_mib: f64,
 }
 
@@ -100,6 +101,7 @@ impl Usage {
         Some(Self {
             cpu_seconds: ticks / CLOCK_TICKS_PER_SECOND,
             disk_bytes: field(io, "write_bytes:")?,
+            memory_mib: field(status, "VmRSS:")? / 1024.0,
             peak_memory_mib: field(status, "VmHWM:")? / 1024.0,
         })
     }
@@ -120,10 +122,15 @@ mod tests {
     fn usage_is_read_from_the_right_fields() {
         let stat = "7 (a) b) S 1 7 7 0 -1 4194560 90 0 0 0 150 25 3 4 20 0 9";
         let io = "wchar: 1\ncancelled_write_bytes: 2\nwrite_bytes: 4096\n";
-        let usage = Usage::parse(stat, io, "VmHWM:\t  2048 kB\nVmRSS:\t 1 kB\n");
+        let usage = Usage::parse(stat, io, "VmHWM:\t  2048 kB\nVmRSS:\t 1024 kB\n");
         assert_eq!(
             usage,
-            Some(Usage { cpu_seconds: 1.75, disk_bytes: 4096.0, peak_memory_mib: 2.0 })
+            Some(Usage {
+                cpu_seconds: 1.75,
+                disk_bytes: 4096.0,
+                memory_mib: 1.0,
+                peak_memory_mib: 2.0
+            })
         );
     }
 

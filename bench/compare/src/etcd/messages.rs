@@ -1,10 +1,15 @@
-//! The few fields of etcd's `rpc.proto` that the driver uses. On the wire, a member of a
-//! `oneof` is an optional field.
+//! The few fields of etcd's `rpc.proto` and `v3lock.proto` that the benchmark uses. On the wire, a
+//! member of a `oneof` is an optional field.
 
 use bytes::Bytes;
 use prost::Message;
 
 pub const TXN: &str = "/etcdserverpb.KV/Txn";
+pub const PUT: &str = "/etcdserverpb.KV/Put";
+pub const RANGE: &str = "/etcdserverpb.KV/Range";
+pub const LEASE_GRANT: &str = "/etcdserverpb.Lease/LeaseGrant";
+pub const LOCK: &str = "/v3lockpb.Lock/Lock";
+pub const UNLOCK: &str = "/v3lockpb.Lock/Unlock";
 pub const STATUS: &str = "/etcdserverpb.Maintenance/Status";
 
 /// `Compare.CompareTarget.CREATE`. The comparison is left at its default, which is equality.
@@ -40,13 +45,13 @@ pub struct RequestOp {
     pub txn: Option<TxnRequest>,
 }
 
-#[derive(Message)]
+#[derive(Clone, Message)]
 pub struct RangeRequest {
     #[prost(bytes = "bytes", tag = "1")]
     pub key: Bytes,
 }
 
-#[derive(Message)]
+#[derive(Clone, Message)]
 pub struct PutRequest {
     #[prost(bytes = "bytes", tag = "1")]
     pub key: Bytes,
@@ -85,6 +90,8 @@ pub struct RangeResponse {
 
 #[derive(Message)]
 pub struct KeyValue {
+    #[prost(uint64, tag = "4")]
+    pub version: u64,
     #[prost(bytes = "bytes", tag = "5")]
     pub value: Bytes,
 }
@@ -101,4 +108,40 @@ pub struct StatusResponse {
 pub struct ResponseHeader {
     #[prost(uint64, tag = "2")]
     pub member_id: u64,
+    #[prost(uint64, tag = "3")]
+    pub revision: u64,
+}
+
+#[derive(Clone, Message)]
+pub struct LeaseGrantRequest {
+    #[prost(uint64, tag = "1")]
+    pub ttl_seconds: u64,
+}
+
+#[derive(Message)]
+pub struct LeaseGrantResponse {
+    #[prost(int64, tag = "2")]
+    pub id: i64,
+}
+
+#[derive(Clone, Message)]
+pub struct LockRequest {
+    #[prost(bytes = "bytes", tag = "1")]
+    pub name: Bytes,
+    #[prost(int64, tag = "2")]
+    pub lease: i64,
+}
+
+#[derive(Message)]
+pub struct LockResponse {
+    #[prost(message, optional, tag = "1")]
+    pub header: Option<ResponseHeader>,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub key: Bytes,
+}
+
+#[derive(Clone, Message)]
+pub struct UnlockRequest {
+    #[prost(bytes = "bytes", tag = "1")]
+    pub key: Bytes,
 }

@@ -4,7 +4,7 @@
 //! work for etcd than independent claims, and with fresh names it always succeeds. Where it
 //! does not, each name is claimed in a nested transaction that reads the winner.
 
-mod messages;
+pub mod messages;
 
 use bytes::Bytes;
 use messages::*;
@@ -96,7 +96,7 @@ fn answer(proposal: &Proposal, mut response: TxnResponse) -> Result<Answer, Fail
         return Ok(won(proposal));
     }
     let read = response.responses.pop().and_then(|operation| operation.range?.kvs.pop());
-    let KeyValue { value } =
+    let KeyValue { value, .. } =
         read.ok_or_else(|| Failure::Fatal("etcd neither created a key nor read it".into()))?;
     Ok(Answer { chosen: value == proposal.value, value })
 }

@@ -1,11 +1,16 @@
 //! Runs one trial and returns its figures.
 
+mod clients;
 mod counters;
 mod idle;
+mod keys;
+mod locks;
+mod service;
 
 use std::{collections::BTreeMap, fs::File, ops::ControlFlow, time::Duration};
 
 use anyhow::{Context, Result};
+pub use locks::KEPT_TTL;
 use nix::{sys::signal::Signal, unistd::syncfs};
 use yolmt_load::{Length, Progress, Workload};
 
@@ -32,6 +37,10 @@ pub struct Scale {
     pub duration: Duration,
     /// The smaller of the two sizes at which growth is measured.
     pub stored: u64,
+    /// The smaller of the two numbers of keys at which memory is measured.
+    pub keys: u64,
+    /// How long locks are kept.
+    pub lock_duration: Duration,
 }
 
 pub async fn measure(rig: &Rig, trial: Trial, scale: Scale) -> Result<Figures> {
@@ -53,6 +62,7 @@ pub async fn measure(rig: &Rig, trial: Trial, scale: Scale) -> Result<Figures> {
         Work::Idle => return idle::idle(cluster, scale.duration).await,
         Work::Backlog => return idle::backlog(cluster, scale.duration).await,
         Work::Growth => return growth(cluster, scale.stored).await,
+        Work::Service(work) => return service::measure(cluster, work, scale).await,
     };
     // A run of its own, so that the counters cover exactly the measured decisions.
     let warm_up = Length::Time(scale.duration / 4);

@@ -50,7 +50,7 @@ pub fn render(results: &Results) -> String {
 }
 
 fn panel(results: &Results, work: Work, figure: Figure) -> Group {
-    let better = if figure == Figure::DecisionsPerSecond { "more" } else { "less" };
+    let better = if figure.is_better_when_higher() { "more" } else { "less" };
     let subtitle = format!("{} ({better} is better)", figure.label());
     let mut panel = Group::new()
         .add(Text::new(work.label()).set("y", 14).set("font-weight", "bold"))

@@ -18,6 +18,8 @@ pub struct Results {
     pub serve_args: Vec<String>,
     pub seconds: u64,
     pub stored: u64,
+    pub keys: u64,
+    pub lock_seconds: u64,
     pub rows: Vec<Outcome>,
     pub samples: Vec<Sample>,
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use super::{Results, number};
 use crate::{
-    measure::{STALL_ATTEMPT_TIMEOUT, STALL_CLIENTS, SYNC_DELAY},
-    plan::{Figure, Trial, Work},
+    measure::{KEPT_TTL, STALL_ATTEMPT_TIMEOUT, STALL_CLIENTS, SYNC_DELAY},
+    plan::{Figure, ServiceWork, Trial, Work},
     scenario::Goal,
     summary::{Outcome, median_of},
 };
@@ -77,7 +77,11 @@ fn costs(results: &Results) -> String {
         labels.into_iter().chain(medians).collect()
     };
     let head = [&["work", "system"][..], &COSTS.map(Figure::label)].concat();
-    table("Cost of one decision, over all members", &head, trials.into_iter().map(cells).collect())
+    table(
+        "Cost of one decision or call, over all members",
+        &head,
+        trials.into_iter().map(cells).collect(),
+    )
 }
 
 fn failures(results: &Results) -> String {
@@ -133,6 +137,35 @@ fn method(results: &Results) -> String {
             "Growth times {0} decisions in batches with {0} stored, and again with {1}.",
             number(*stored as f64),
             number(*stored as f64 * 10.0)
+        ));
+    }
+    if results.samples.iter().any(|sample| matches!(sample.trial.work, Work::Service(_))) {
+        notes.push("Each of yolmt's puts and appends carries a request id.".into());
+    }
+    if ran(Work::Service(ServiceWork::Append)) {
+        notes.push("In place of appends, etcd puts to one key.".into());
+    }
+    if ran(Work::Service(ServiceWork::HandOver)) {
+        notes.push(
+            "A client releases the lock as soon as it has it, and the two count as one call. The \
+             TTL outlasts the trial, so nothing is renewed. etcd's clients use its Lock service, \
+             with one lease each."
+                .into(),
+        );
+    }
+    if ran(Work::Service(ServiceWork::KeepLocks)) {
+        notes.push(format!(
+            "Locks are kept for {} s, with a TTL of {KEPT_TTL:?}. One counts as lost if a member \
+             says so, or if the TTL runs out by its holder's clock. etcd is left out, since it \
+             does not write renewals to disk.",
+            results.lock_seconds
+        ));
+    }
+    if ran(Work::Service(ServiceWork::KeyGrowth)) {
+        notes.push(format!(
+            "Growth in keys compares the peak memory after {} keys are written with that after {}.",
+            number(results.keys as f64),
+            number(results.keys as f64 * 10.0)
         ));
     }
     format!("## Method\n\n- {}\n", notes.join("\n- "))
