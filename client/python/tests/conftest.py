@@ -13,6 +13,7 @@ import pytest
 
 import yolmt
 from harness import PATIENCE, AlgorithmProcess, Cluster, Host
+from scripted import scripted_server
 
 
 class Blocking:
@@ -22,13 +23,21 @@ class Blocking:
         self._inner, self._loop = inner, loop
 
     def __getattr__(self, name):
+        attribute = getattr(self._inner, name)
+
         def call(*args, **kwargs):
-            result = getattr(self._inner, name)(*args, **kwargs)
-            if isinstance(result, AsyncIterator):
+            result = attribute(*args, **kwargs)
+            if isinstance(result, AsyncIterator | contextlib.AbstractAsyncContextManager):
                 return Blocking(result, self._loop)
             return self._run(result) if inspect.isawaitable(result) else result
 
-        return call
+        return call if callable(attribute) else attribute
+
+    def __enter__(self):
+        return Blocking(self._run(self._inner.__aenter__()), self._loop)
+
+    def __exit__(self, *error):
+        return self._run(self._inner.__aexit__(*error))
 
     def __iter__(self):
         return self
@@ -85,6 +94,18 @@ def cluster(tmp_path_factory):
     """Three members for the tests that break nothing."""
     with Cluster(tmp_path_factory.mktemp("cluster")) as cluster:
         yield cluster
+
+
+@pytest.fixture
+def client(connect, cluster):
+    return connect(cluster.endpoints)
+
+
+@pytest.fixture
+def fake():
+    """Starts a scripted server with the given methods, and returns its address."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **methods: stack.enter_context(scripted_server(methods))
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Every call of both clients, against a real cluster."""
+"""What both clients share, and their calls for decisions, against a real cluster."""
 
 import asyncio
 import importlib.resources
@@ -13,11 +13,6 @@ from harness import PATIENCE, ROOT, Cluster, error_at_time_out, wait_for
 from yolmt import Decision, Outcome
 
 
-@pytest.fixture
-def client(connect, cluster):
-    return connect(cluster.endpoints)
-
-
 def waiters(cluster):
     return sum(member.metric("yolmt_waiters") for member in cluster.members)
 
@@ -28,14 +23,13 @@ def test_the_package_is_an_installed_and_typed_wheel():
     assert package.joinpath("py.typed").is_file()
 
 
-@pytest.mark.parametrize(
-    "pair", [(yolmt.Client, yolmt.AsyncClient), (yolmt.Watch, yolmt.AsyncWatch)]
-)
-def test_both_kinds_have_the_same_methods_and_parameters(pair):
+@pytest.mark.parametrize("kind", ["Client", "Watch", "KeyWatch", "Lock", "LockWatch", "LogReader"])
+def test_both_kinds_have_the_same_methods_and_parameters(kind):
+    pair = getattr(yolmt, kind), getattr(yolmt, f"Async{kind}")
     blocking, asynchronous = (
         {
             name: list(inspect.signature(method).parameters.values())
-            for name, method in vars(cls).items()
+            for name, method in inspect.getmembers(cls, inspect.isfunction)
             if name == "__init__" or not name.startswith("_")
         }
         for cls in pair

@@ -1,44 +1,17 @@
 """The retry rules, against scripted servers that answer as no sound member would on demand."""
 
-import contextlib
 import itertools
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
 
 import yolmt
 from harness import PATIENCE, error_at_time_out
+from scripted import ended
 from yolmt._failover import backoff
 from yolmt.v1 import consensus_pb2 as pb
-from yolmt.v1 import consensus_pb2_grpc as pb_grpc
-
-
-@pytest.fixture
-def fake():
-    """Starts a server with the given methods, and returns its address."""
-    with contextlib.ExitStack() as stack:
-
-        def start(**methods):
-            servicer = pb_grpc.ConsensusServiceServicer()
-            vars(servicer).update(methods)
-            server = grpc.server(stack.enter_context(ThreadPoolExecutor(4)))
-            pb_grpc.add_ConsensusServiceServicer_to_server(servicer, server)
-            port = server.add_insecure_port("127.0.0.1:0")
-            server.start()
-            stack.callback(lambda: server.stop(None).wait())
-            return f"127.0.0.1:{port}"
-
-        yield start
-
-
-def ended(context):
-    event = threading.Event()
-    if not context.add_callback(event.set):
-        event.set()
-    return event
 
 
 def test_backoff_is_random_and_grows_to_a_limit():

@@ -1,16 +1,21 @@
-"""The client of yolmt, which decides one value for each name, for ever.
+"""The client of yolmt, for its decisions, keys, locks and logs.
 
 `Client` blocks and `AsyncClient` is for asyncio. The kit for algorithm authors is
 `yolmt.algorithm`. `yolmt.v1` holds the generated stubs; all other modules are private.
 """
 
-from yolmt._async_client import AsyncClient, AsyncWatch
-from yolmt._client import Client, Watch
+from yolmt._async_client import AsyncClient
+from yolmt._async_streams import AsyncKeyWatch, AsyncLockWatch, AsyncLogReader, AsyncWatch
+from yolmt._client import Client
 from yolmt._errors import (
     ClosedError,
     DeadlineExceededError,
     Error,
     InvalidArgumentError,
+    LockHeldError,
+    LockLostError,
+    OutcomeUnknownError,
+    OutOfRangeError,
     OverloadedError,
     PermissionDeniedError,
     ProtocolError,
@@ -18,12 +23,37 @@ from yolmt._errors import (
     TooLargeError,
     UnauthenticatedError,
     UnavailableError,
+    UnsupportedError,
 )
+from yolmt._lock import AsyncLock, Lock
 from yolmt._settings import Tls
-from yolmt._types import Decision, MemberState, MemberStatus, Outcome, Status, WatchBatch
+from yolmt._streams import KeyWatch, LockWatch, LogReader, Watch
+from yolmt._types import (
+    AcquireResult,
+    AppendResult,
+    Decision,
+    KeyBatch,
+    KeyEntry,
+    KeyResult,
+    LockGrant,
+    LogBounds,
+    LogEntry,
+    MemberState,
+    MemberStatus,
+    Outcome,
+    Status,
+    WatchBatch,
+    WriteOutcome,
+)
 
 __all__ = [
+    "AcquireResult",
+    "AppendResult",
     "AsyncClient",
+    "AsyncKeyWatch",
+    "AsyncLock",
+    "AsyncLockWatch",
+    "AsyncLogReader",
     "AsyncWatch",
     "Client",
     "ClosedError",
@@ -31,9 +61,23 @@ __all__ = [
     "Decision",
     "Error",
     "InvalidArgumentError",
+    "KeyBatch",
+    "KeyEntry",
+    "KeyResult",
+    "KeyWatch",
+    "Lock",
+    "LockGrant",
+    "LockHeldError",
+    "LockLostError",
+    "LockWatch",
+    "LogBounds",
+    "LogEntry",
+    "LogReader",
     "MemberState",
     "MemberStatus",
+    "OutOfRangeError",
     "Outcome",
+    "OutcomeUnknownError",
     "OverloadedError",
     "PermissionDeniedError",
     "ProtocolError",
@@ -43,6 +87,8 @@ __all__ = [
     "TooLargeError",
     "UnauthenticatedError",
     "UnavailableError",
+    "UnsupportedError",
     "Watch",
     "WatchBatch",
+    "WriteOutcome",
 ]

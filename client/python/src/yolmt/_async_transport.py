@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Coroutine
 from typing import Any, Generic, TypeVar
 from weakref import WeakSet
 
@@ -11,8 +11,16 @@ from google.protobuf.message import Message
 
 from yolmt._errors import ClosedError
 from yolmt._settings import Settings
-from yolmt._transport import CANCELLED, STREAM_ENDED, Call, Deliver, Failure, Mailbox, Stream
-from yolmt.v1.consensus_pb2_grpc import ConsensusServiceStub
+from yolmt._transport import (
+    CANCELLED,
+    STREAM_ENDED,
+    Call,
+    Deliver,
+    Failure,
+    Mailbox,
+    Stream,
+    methods_of,
+)
 
 T = TypeVar("T")
 
@@ -29,7 +37,7 @@ class AsyncTransport:
         self._settings = settings
         self._loop: asyncio.AbstractEventLoop | None = None
         self._channels: list[grpc.aio.Channel] = []
-        self._stubs: list[ConsensusServiceStub] = []
+        self._methods: list[dict[str, Any]] = []
         self._calls: WeakSet[Call] = WeakSet()
         self._closed = False
 
@@ -44,13 +52,16 @@ class AsyncTransport:
             request, timeout=timeout, metadata=self._settings.metadata
         )
         self._calls.add(call)
-        _spawn(call, deliver)
+        _deliver_later(call, deliver)
         return call
 
     def stream(self, endpoint: int, method: str, request: Message) -> Stream:
         call = self._method(endpoint, method)(request, metadata=self._settings.metadata)
         self._calls.add(call)
         return _Stream(call)
+
+    def spawn(self, name: str, work: Coroutine[Any, Any, None]) -> None:
+        _keep(asyncio.create_task(work, name=name))
 
     async def close(self) -> None:
         self._closed = True
@@ -71,10 +82,10 @@ class AsyncTransport:
                 else grpc.aio.insecure_channel(target, settings.options)
                 for target in settings.targets
             ]
-            self._stubs = [ConsensusServiceStub(channel) for channel in self._channels]
+            self._methods = [methods_of(channel) for channel in self._channels]
         elif self._loop is not asyncio.get_running_loop():
             raise RuntimeError("an AsyncClient works only on the event loop of its first call")
-        return getattr(self._stubs[endpoint], method)
+        return self._methods[endpoint][method]
 
 
 class _Mailbox(Generic[T]):
@@ -104,13 +115,13 @@ class _Stream:
         self._call = call
 
     def read(self, deliver: Deliver) -> None:
-        _spawn(self._call.read(), deliver)
+        _deliver_later(self._call.read(), deliver)
 
     def cancel(self) -> None:
         self._call.cancel()
 
 
-def _spawn(response: Awaitable[object], deliver: Deliver) -> None:
+def _deliver_later(response: Awaitable[object], deliver: Deliver) -> None:
     async def forward() -> None:
         try:
             reply = await response
@@ -120,6 +131,9 @@ def _spawn(response: Awaitable[object], deliver: Deliver) -> None:
         except asyncio.CancelledError:  # how gRPC reports a cancelled call or a closed channel
             deliver(CANCELLED)
 
-    task = asyncio.create_task(forward())
+    _keep(asyncio.create_task(forward()))
+
+
+def _keep(task: "asyncio.Task[None]") -> None:
     _tasks.add(task)
     task.add_done_callback(_tasks.discard)

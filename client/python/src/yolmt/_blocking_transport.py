@@ -10,8 +10,16 @@ from google.protobuf.message import Message
 
 from yolmt._errors import ClosedError
 from yolmt._settings import Settings
-from yolmt._transport import CANCELLED, STREAM_ENDED, Call, Deliver, Failure, Mailbox, Stream
-from yolmt.v1.consensus_pb2_grpc import ConsensusServiceStub
+from yolmt._transport import (
+    CANCELLED,
+    STREAM_ENDED,
+    Call,
+    Deliver,
+    Failure,
+    Mailbox,
+    Stream,
+    methods_of,
+)
 
 T = TypeVar("T")
 
@@ -39,7 +47,7 @@ class BlockingTransport:
             else grpc.insecure_channel(target, settings.options)
             for target in settings.targets
         ]
-        self._stubs = [ConsensusServiceStub(channel) for channel in self._channels]
+        self._methods = [methods_of(channel) for channel in self._channels]
         # Keeps a call from starting on a channel that is half closed.
         self._lock = threading.Lock()
         self._closed = False
@@ -68,6 +76,9 @@ class BlockingTransport:
         with self._lock:
             return _Stream(self._method(endpoint, method)(request, metadata=self._metadata))
 
+    def spawn(self, name: str, work: Coroutine[Any, Any, None]) -> None:
+        threading.Thread(target=run, args=[work], name=name, daemon=True).start()
+
     def close(self) -> None:
         with self._lock:
             self._closed = True
@@ -77,7 +88,7 @@ class BlockingTransport:
     def _method(self, endpoint: int, method: str) -> Any:
         if self._closed:
             raise ClosedError("the client is closed")
-        return getattr(self._stubs[endpoint], method)
+        return self._methods[endpoint][method]
 
 
 class _Mailbox(Generic[T]):

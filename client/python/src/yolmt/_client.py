@@ -1,14 +1,29 @@
 """The blocking client."""
 
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 from yolmt._blocking_transport import BlockingTransport, run
-from yolmt._core import Core, Proposals, decided
-from yolmt._errors import ClosedError
+from yolmt._caller import Caller
+from yolmt._decisions import Decisions, Proposals, decided
+from yolmt._keys import Keys
+from yolmt._lease import Lease
+from yolmt._lock import Lock
+from yolmt._locks import DEFAULT_TTL_SECONDS, Locks
+from yolmt._logs import Logs
 from yolmt._settings import DEFAULT_ENDPOINTS, DEFAULT_TIMEOUT_SECONDS, Settings, Tls
-from yolmt._types import Decision, Outcome, Status, WatchBatch
-from yolmt._watch import WatchCore
+from yolmt._streams import KeyWatch, LockWatch, LogReader, Watch
+from yolmt._types import (
+    AcquireResult,
+    AppendResult,
+    Decision,
+    KeyEntry,
+    KeyResult,
+    LockGrant,
+    LogBounds,
+    Outcome,
+    Status,
+)
 
 
 class Client:
@@ -35,11 +50,15 @@ class Client:
     ) -> None:
         settings = Settings(endpoints, timeout, tls, token)
         self._transport = BlockingTransport(settings)
-        self._core = Core(settings, self._transport)
+        caller = Caller(settings, self._transport)
+        self._decisions = Decisions(caller)
+        self._keys = Keys(caller)
+        self._locks = Locks(caller)
+        self._logs = Logs(caller)
 
     def propose(self, instance: str, value: bytes, *, timeout: float | None = None) -> Outcome:
         """Offers a value of up to 1 MiB, and returns the instance's decision."""
-        return decided(run(self._core.propose(instance, value, False, timeout)))
+        return decided(run(self._decisions.propose(instance, value, False, timeout)))
 
     def propose_detached(
         self, instance: str, value: bytes, *, timeout: float | None = None
@@ -48,7 +67,7 @@ class Client:
 
         That member carries the proposal on, also across its own restarts.
         """
-        return run(self._core.propose(instance, value, True, timeout))
+        return run(self._decisions.propose(instance, value, True, timeout))
 
     def propose_batch(self, proposals: Proposals, *, timeout: float | None = None) -> list[Outcome]:
         """Runs up to 1,024 proposals, of 4 MiB in all, and returns their outcomes in order.
@@ -56,32 +75,32 @@ class Client:
         `proposals` is a mapping or pairs. It is not a transaction: after an error, some may have
         been decided.
         """
-        outcomes = run(self._core.propose_batch(proposals, False, timeout))
+        outcomes = run(self._decisions.propose_batch(proposals, False, timeout))
         return [decided(outcome) for outcome in outcomes]
 
     def propose_batch_detached(
         self, proposals: Proposals, *, timeout: float | None = None
     ) -> list[Outcome | None]:
         """`propose_detached` for a batch."""
-        return run(self._core.propose_batch(proposals, True, timeout))
+        return run(self._decisions.propose_batch(proposals, True, timeout))
 
     def await_decision(self, instance: str, *, timeout: float | None = None) -> bytes:
         """Waits for the instance's value until the time-out, even if nothing is proposed yet."""
-        return run(self._core.await_decision(instance, timeout))
+        return run(self._decisions.await_decision(instance, timeout))
 
     def get(self, instance: str, *, timeout: float | None = None) -> bytes | None:
         """Reads the instance's value without proposing. It is `None` if undecided, and may be b"".
 
         Linearizable: once any client has seen a decision, this never returns `None`.
         """
-        return run(self._core.get(instance, timeout))
+        return run(self._decisions.get(instance, timeout))
 
-    def watch(self, prefix: str = "", *, resume_token: bytes = b"") -> "Watch":
+    def watch(self, prefix: str = "", *, resume_token: bytes = b"") -> Watch:
         """Follows every decision under a prefix: those that exist, then new ones.
 
         With the token of a batch from an earlier watch of that prefix, it goes on after that batch.
         """
-        return Watch(WatchCore(self._core, prefix, resume_token))
+        return Watch(self._decisions.watch(prefix, resume_token))
 
     def list_decisions(
         self, prefix: str = "", *, timeout: float | None = None
@@ -93,73 +112,189 @@ class Client:
         """
         token = ""
         while True:
-            decisions, token = run(self._core.decisions_page(prefix, token, timeout))
+            decisions, token = run(self._decisions.decisions_page(prefix, token, timeout))
             yield from decisions
             if not token:
                 return
 
+    def get_key(self, key: str, *, timeout: float | None = None) -> KeyEntry | None:
+        """Reads a key, which is `None` if it does not exist. Linearizable."""
+        return run(self._keys.get(key, timeout))
+
+    def put_key(
+        self,
+        key: str,
+        value: bytes,
+        *,
+        expected_revision: int | None = None,
+        ttl: float | None = None,
+        fencing_token: int | None = None,
+        timeout: float | None = None,
+    ) -> KeyResult:
+        """Sets a key to a value of up to 1 MiB. The result is true only if it was applied.
+
+        It is applied at most once. Without an answer in 10 s, or in the time-out if that is
+        shorter, it raises `OutcomeUnknownError`.
+
+        Args:
+            expected_revision: Writes only if this is the key's revision. 0 means that the key must
+                not exist.
+            ttl: Deletes the key if it is not written again for this many seconds.
+            fencing_token: A lock's token. The key refuses one below the highest it has accepted.
+        """
+        return run(self._keys.put(key, value, expected_revision, ttl, fencing_token, timeout))
+
+    def delete_key(
+        self,
+        key: str,
+        *,
+        expected_revision: int | None = None,
+        fencing_token: int | None = None,
+        timeout: float | None = None,
+    ) -> KeyResult:
+        """Deletes a key. The conditions, the result and the retries are those of `put_key`."""
+        return run(self._keys.delete(key, expected_revision, fencing_token, timeout))
+
+    def list_keys(self, prefix: str = "", *, timeout: float | None = None) -> Iterator[KeyEntry]:
+        """Lists the keys under a prefix, in byte order. It is not a snapshot.
+
+        Pages are fetched as they are needed, each within the time-out. A page holds what one member
+        has, which may lack the newest writes.
+        """
+        token = ""
+        while True:
+            entries, token = run(self._keys.page(prefix, token, timeout))
+            yield from entries
+            if not token:
+                return
+
+    def watch_key(self, key: str, *, resume_token: bytes = b"") -> KeyWatch:
+        """Follows one key: its current entry if it exists, then its changes."""
+        return KeyWatch(self._keys.watch_key(key, resume_token))
+
+    def watch_keys(self, prefix: str = "", *, resume_token: bytes = b"") -> KeyWatch:
+        """Follows the keys under a prefix: their current entries, then their changes.
+
+        With the token of a batch from an earlier watch of that prefix, it goes on after that batch.
+        """
+        return KeyWatch(self._keys.watch_prefix(prefix, resume_token))
+
+    @contextmanager
+    def lock(
+        self,
+        name: str,
+        *,
+        ttl: float = DEFAULT_TTL_SECONDS,
+        value: bytes = b"",
+        wait: bool = True,
+        on_lost: Callable[[], object] | None = None,
+        timeout: float | None = None,
+    ) -> Iterator[Lock]:
+        """Holds a lock for the length of a `with` block, and renews it on a thread.
+
+        If the lock was lost meanwhile, leaving the block raises `LockLostError`.
+
+        Args:
+            ttl: Seconds that the lock outlasts its last renewal. At least 0.5.
+            value: Up to 4 KiB for others to read, such as the leader's address.
+            wait: Whether to wait for the lock. If not, a held lock raises `LockHeldError`.
+            on_lost: Called once if the lock is lost, on that thread.
+            timeout: Seconds to get the lock. By default a wait has no limit.
+        """
+        lease = run(Lease.acquire(self._locks, name, ttl, value, wait, on_lost, timeout))
+        try:
+            yield Lock(lease)
+        finally:
+            run(lease.release())
+        lease.raise_if_lost()
+
+    def acquire_lock(
+        self,
+        name: str,
+        *,
+        ttl: float = DEFAULT_TTL_SECONDS,
+        value: bytes = b"",
+        wait: bool = True,
+        holder: str | None = None,
+        timeout: float | None = None,
+    ) -> AcquireResult:
+        """Takes a lock that the caller must renew and release. Most programs want `lock` instead.
+
+        `holder` must be unique to the contender, and is made up by default. A holder that asks
+        again gets its own grant, renewed. The other arguments are those of `lock`.
+        """
+        result, _ = run(self._locks.acquire(name, ttl, value, wait, holder, timeout))
+        return result
+
+    def renew_lock(self, name: str, token: int, *, timeout: float | None = None) -> bool:
+        """Keeps a grant for another TTL from the start of this call. False if it is gone."""
+        return run(self._locks.renew(name, token, timeout))
+
+    def release_lock(self, name: str, token: int, *, timeout: float | None = None) -> None:
+        """Frees a lock. A token that is not the current one changes nothing."""
+        run(self._locks.release(name, token, timeout))
+
+    def get_lock(self, name: str, *, timeout: float | None = None) -> LockGrant | None:
+        """Reads a lock's grant, which is `None` if the lock is free. Linearizable."""
+        return run(self._locks.get(name, timeout))
+
+    def watch_lock(self, name: str) -> LockWatch:
+        """Follows a lock: its current grant, then each change of holder."""
+        return LockWatch(self._locks.watch(name))
+
+    def append_log(
+        self,
+        log: str,
+        entries: Iterable[bytes],
+        *,
+        expected_offset: int | None = None,
+        fencing_token: int | None = None,
+        timeout: float | None = None,
+    ) -> AppendResult:
+        """Appends 1 to 1,024 entries, of 1 MiB in all, next to each other or not at all.
+
+        With `expected_offset`, it appends only if the first entry gets that offset. The fencing
+        token and the retries are those of `put_key`. The result is true only if it was applied.
+        """
+        return run(self._logs.append(log, entries, expected_offset, fencing_token, timeout))
+
+    def read_log(self, log: str, offset: int = 0, *, follow: bool = False) -> LogReader:
+        """Reads from an offset on, at least all that was appended before the first read.
+
+        With `follow`, it goes on with new entries instead of ending.
+        """
+        return LogReader(self._logs.read(log, offset, follow))
+
+    def get_log(self, log: str, *, timeout: float | None = None) -> LogBounds:
+        """Reads a log's first and next offset. Linearizable."""
+        return run(self._logs.get(log, timeout))
+
+    def trim_log(self, log: str, before_offset: int, *, timeout: float | None = None) -> None:
+        """Frees the entries before an offset, which may not lie past the log's end."""
+        run(self._logs.trim(log, before_offset, timeout))
+
     def retire(self, prefix: str, *, timeout: float | None = None) -> None:
         """Closes every name under a prefix for ever and frees its space. Needs the admin role."""
-        run(self._core.retire(prefix, timeout))
+        run(self._decisions.retire(prefix, timeout))
 
     def list_retirements(self, *, timeout: float | None = None) -> Iterator[str]:
         """Lists the retired prefixes in byte order, without those that a shorter one covers."""
         token = ""
         while True:
-            prefixes, token = run(self._core.retirements_page(token, timeout))
+            prefixes, token = run(self._decisions.retirements_page(token, timeout))
             yield from prefixes
             if not token:
                 return
 
     def status(self, *, timeout: float | None = None) -> Status:
         """One member's view of the cluster. To choose the member, use a client of one endpoint."""
-        return run(self._core.status(timeout))
+        return run(self._decisions.status(timeout))
 
     def close(self) -> None:
         """Closes the connections. Calls and watches that are under way raise `ClosedError`."""
         self._transport.close()
 
     def __enter__(self) -> "Client":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-
-class Watch:
-    """The batches of decisions under a prefix. Get one from `Client.watch`.
-
-    When its member fails, hangs or loses its majority, the watch moves to another. It may then
-    repeat decisions, even all of them, but it never skips one. Iteration ends when it is closed.
-    """
-
-    def __init__(self, core: WatchCore) -> None:
-        self._core = core
-
-    def next_batch(self, *, timeout: float = math.inf) -> WatchBatch:
-        """Waits for the next batch. After an error, the next call goes on with nothing lost.
-
-        The client's time-out limits only each search for a member. Raises `RetiredError` once the
-        whole prefix is retired.
-        """
-        return run(self._core.next_batch(timeout))
-
-    def close(self) -> None:
-        """Ends the watch, also while its reader is waiting."""
-        self._core.close()
-
-    def __iter__(self) -> "Watch":
-        return self
-
-    def __next__(self) -> WatchBatch:
-        try:
-            return self.next_batch()
-        except ClosedError:
-            if self._core.closed:
-                raise StopIteration from None
-            raise
-
-    def __enter__(self) -> "Watch":
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -1,5 +1,7 @@
 """Why a call failed."""
 
+from yolmt._types import LockGrant
+
 
 class Error(Exception):
     """The base of every error that a call raises, other than `TypeError` and `ValueError`."""
@@ -15,6 +17,14 @@ class TooLargeError(Error):
 
 class RetiredError(Error):
     """The name lies under a retired prefix, and will for ever."""
+
+
+class UnsupportedError(Error):
+    """The cluster cannot serve the call yet: the message names a member that is too old."""
+
+
+class OutOfRangeError(Error):
+    """The offset has been trimmed, or lies past the log's end."""
 
 
 class UnauthenticatedError(Error):
@@ -37,9 +47,31 @@ class DeadlineExceededError(Error):
     """The call was still waiting at the time-out. A proposal may still be decided."""
 
 
+class OutcomeUnknownError(Error):
+    """A write to a key or a log got no answer in time. It may have been applied, or may yet be.
+
+    Calling again makes a new write. `__cause__` tells why there was no answer.
+    """
+
+
+class LockHeldError(Error):
+    """Another holder has the lock, and the caller chose not to wait."""
+
+    grant: LockGrant
+    """The grant that stands in the way."""
+
+
+class LockLostError(Error):
+    """The lock has expired or may soon, so another holder may have it."""
+
+
 class ProtocolError(Error):
-    """The answer breaks the contract of ConsensusService."""
+    """The answer breaks the service's contract."""
 
 
 class ClosedError(Error):
-    """The client or the watch was closed. A proposal that was under way may still be decided."""
+    """The client or the watch was closed. A proposal or write under way may still take effect."""
+
+
+# The ways in which a call reaches its time-out.
+NO_ANSWER = (DeadlineExceededError, OverloadedError, UnavailableError)

@@ -7,7 +7,6 @@ treats alike a member that is dead, frozen, or cut off from the majority.
 
 import math
 import random
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -15,6 +14,7 @@ from typing import Generic, TypeVar
 from google.protobuf.message import Message
 from grpc import StatusCode
 
+from yolmt import _clock
 from yolmt import _errors as errors
 from yolmt._transport import Call, Deliver, Failure, Mailbox, Reply, Transport
 
@@ -32,17 +32,25 @@ _REALLY_WAITING_SECONDS = 2.0
 _FINAL: dict[StatusCode, type[errors.Error]] = {
     StatusCode.INVALID_ARGUMENT: errors.InvalidArgumentError,
     StatusCode.OUT_OF_RANGE: errors.TooLargeError,
-    StatusCode.FAILED_PRECONDITION: errors.RetiredError,
+    StatusCode.FAILED_PRECONDITION: errors.UnsupportedError,
     StatusCode.UNAUTHENTICATED: errors.UnauthenticatedError,
     StatusCode.PERMISSION_DENIED: errors.PermissionDeniedError,
 }
+
+# Two of those codes have a second meaning, which the message or the method tells apart.
+_RETIRED = "the name lies under the retired prefix"
+_METHODS_WITH_OFFSETS = ("ReadLog", "TrimLog")
 
 # Not the shared generator: a fleet of programs that all seed it alike would retry in step.
 jitter = random.SystemRandom()
 
 
-def raise_if_final(failure: Failure) -> None:
+def raise_if_final(method: str, failure: Failure) -> None:
     """Raises the error that `failure` stands for, unless another attempt could succeed."""
+    if failure.code == StatusCode.FAILED_PRECONDITION and failure.details.startswith(_RETIRED):
+        raise errors.RetiredError(failure.details)
+    if failure.code == StatusCode.OUT_OF_RANGE and method in _METHODS_WITH_OFFSETS:
+        raise errors.OutOfRangeError(failure.details)
     if error := _FINAL.get(failure.code):
         raise error(failure.details)
 
@@ -70,17 +78,21 @@ async def first_answer(
     endpoints: tuple[str, ...],
     first: int,
     timeout: float,
+    method: str,
     start: Callable[[int, float, Deliver], CallT],
+    *,
+    hedge: bool = True,
 ) -> tuple[int, CallT, Message]:
     """Calls `start(endpoint, seconds left, deliver)` until an attempt succeeds.
 
-    Returns that attempt's endpoint, call and response, and cancels the others.
+    Returns that attempt's endpoint, call and response, and cancels the others. Without `hedge`,
+    only one attempt is open at a time.
     """
     count = len(endpoints)
     members: list[_Member[CallT]] = [_Member((first + offset) % count) for offset in range(count)]
     mailbox: Mailbox[tuple[_Member[CallT], Reply]] = transport.mailbox()
-    patience = min(_PATIENCE_SECONDS, timeout / max(count, 3))
-    now = next_start = time.monotonic()
+    patience = min(_PATIENCE_SECONDS, timeout / max(count, 3)) if hedge else math.inf
+    now = next_start = _clock.now()
     deadline = now + timeout
 
     def attempt(member: _Member[CallT]) -> None:
@@ -101,7 +113,7 @@ async def first_answer(
                 continue
 
             arrived = await mailbox.take(min(due, deadline) - now)
-            now = time.monotonic()
+            now = _clock.now()
             if arrived is None:
                 continue
             member, reply = arrived
@@ -109,7 +121,7 @@ async def first_answer(
             if not isinstance(reply, Failure):
                 assert call is not None
                 return member.index, call, reply
-            raise_if_final(reply)
+            raise_if_final(method, reply)
             member.failures += 1
             member.last_failure = reply
             member.not_before = now + backoff(member.failures)
@@ -145,5 +157,5 @@ def _timed_out(
 
 def _explain(failure: Failure) -> str:
     if failure.code == StatusCode.UNIMPLEMENTED:
-        return "it does not serve this call; is it a client port?"
+        return "it does not serve this call; is it a client port, and is its release new enough?"
     return failure.details or failure.code.name

@@ -4,12 +4,17 @@ The logic is written once, as coroutines. The asyncio transport suspends them. T
 blocks inside `Mailbox.take` and never suspends, so its coroutines run without an event loop.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import grpc
 from google.protobuf.message import Message
+
+from yolmt.v1.consensus_pb2_grpc import ConsensusServiceStub
+from yolmt.v1.key_pb2_grpc import KeyServiceStub
+from yolmt.v1.lock_pb2_grpc import LockServiceStub
+from yolmt.v1.log_pb2_grpc import LogServiceStub
 
 T = TypeVar("T")
 
@@ -61,3 +66,12 @@ class Transport(Protocol):
     ) -> Call: ...
 
     def stream(self, endpoint: int, method: str, request: Message) -> Stream: ...
+
+    def spawn(self, name: str, work: Coroutine[Any, Any, None]) -> None:
+        """Runs `work` in the background, on a thread or as a task."""
+
+
+def methods_of(channel: grpc.Channel | grpc.aio.Channel) -> dict[str, Any]:
+    """The calls of all services, by name. No two services use the same name."""
+    stubs = (ConsensusServiceStub, KeyServiceStub, LockServiceStub, LogServiceStub)
+    return {name: method for stub in stubs for name, method in vars(stub(channel)).items()}

@@ -34,6 +34,108 @@ class WatchBatch:
     """Whether the member has sent all that it held when the watch came to it."""
 
 
+class WriteOutcome(enum.Enum):
+    """What became of a write to a key or a log. Only `APPLIED` is true."""
+
+    APPLIED = 1
+    MISMATCH = 2
+    """The expected revision or offset was not the current one. Nothing changed."""
+    FENCED = 3
+    """A write with a higher fencing token came first. Nothing changed."""
+
+    def __bool__(self) -> bool:
+        return self is WriteOutcome.APPLIED
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class KeyEntry:
+    """One revision of a key."""
+
+    key: str
+    value: bytes
+    revision: int
+    """Counts the key's changes from 1, deletions included, so it never repeats."""
+    deleted: bool = False
+    """Set only in a watch: this revision deleted the key, or it expired."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class KeyResult:
+    """The answer to a put or a deletion. It is true only if the write was applied."""
+
+    outcome: WriteOutcome
+    entry: KeyEntry | None
+    """The key after the call, applied or not. `None` if it does not exist."""
+
+    def __bool__(self) -> bool:
+        return bool(self.outcome)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class KeyBatch:
+    """One step of a watch of keys."""
+
+    entries: tuple[KeyEntry, ...]
+    """May be empty, when only the other fields have moved."""
+    resume_token: bytes
+    """Lets a later watch of the same key or prefix go on after this batch."""
+    caught_up: bool
+    """Whether the member has sent all that it held when the watch came to it."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class LockGrant:
+    """One holder's tenure of a lock."""
+
+    lock: str
+    holder: str
+    token: int
+    """The fencing token, which is higher than that of every earlier grant."""
+    value: bytes
+    ttl: float
+    """In seconds."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class AcquireResult:
+    """The answer to `acquire_lock`. It is true only if the caller has the lock."""
+
+    acquired: bool
+    grant: LockGrant
+    """The caller's grant, or the one that stands in the way."""
+
+    def __bool__(self) -> bool:
+        return self.acquired
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class AppendResult:
+    """The answer to an append. It is true only if the entries were appended."""
+
+    outcome: WriteOutcome
+    offset: int
+    """The first entry's offset if applied, and otherwise the log's next offset."""
+
+    def __bool__(self) -> bool:
+        return bool(self.outcome)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class LogEntry:
+    """An entry of a log, which is the same for every reader."""
+
+    offset: int
+    value: bytes
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class LogBounds:
+    """The offsets that a log holds: from `first_offset` up to, but without, `next_offset`."""
+
+    first_offset: int
+    next_offset: int
+
+
 class MemberState(enum.Enum):
     """What a member is doing, as another last heard."""
 

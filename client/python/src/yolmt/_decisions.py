@@ -1,35 +1,25 @@
 """Every call of ConsensusService, written once for both clients."""
 
 from collections.abc import Iterable, Mapping
-from typing import TypeVar
 
 from google.protobuf.message import Message
 
-from yolmt._errors import InvalidArgumentError, ProtocolError
-from yolmt._failover import first_answer, jitter
-from yolmt._settings import Settings, checked_timeout
-from yolmt._transport import Call, Deliver, Transport
-from yolmt._types import Decision, MemberState, MemberStatus, Outcome, Status
+from yolmt._arguments import checked_bytes, checked_text
+from yolmt._caller import Caller
+from yolmt._errors import ProtocolError
+from yolmt._resuming import ResumingStream
+from yolmt._types import Decision, MemberState, MemberStatus, Outcome, Status, WatchBatch
 from yolmt.v1 import consensus_pb2 as pb
 
-ResponseT = TypeVar("ResponseT", bound=Message)
-
 Proposals = Mapping[str, bytes] | Iterable[tuple[str, bytes]]
-
-# The member's deadline comes later than ours, so that a time-out always looks the same.
-_DEADLINE_SLACK_SECONDS = 1.0
-_LONGEST_DEADLINE_SECONDS = 86_400.0
 
 _STATES = {state.value: state for state in MemberState}
 
 
-class Core:
-    """Stays with one member for as long as that member answers first."""
-
-    def __init__(self, settings: Settings, transport: Transport) -> None:
-        self.settings = settings
-        self.transport = transport
-        self.preferred = jitter.randrange(len(settings.endpoints))
+class Decisions:
+    def __init__(self, caller: Caller) -> None:
+        self._caller = caller
+        self._call = caller.call
 
     async def propose(
         self, instance: str, value: bytes, detach: bool, timeout: float | None
@@ -62,12 +52,15 @@ class Core:
         response = await self._call("GetDecision", request, pb.GetDecisionResponse, timeout)
         return response.decision.value if response.HasField("decision") else None
 
+    def watch(self, prefix: str, resume_token: bytes) -> ResumingStream[WatchBatch]:
+        return ResumingStream(self._caller, _DecisionCursor(prefix, resume_token))
+
     async def decisions_page(
         self, prefix: str, token: str, timeout: float | None
     ) -> tuple[tuple[Decision, ...], str]:
         request = pb.ListDecisionsRequest(prefix=checked_text("prefix", prefix), page_token=token)
         page = await self._call("ListDecisions", request, pb.ListDecisionsResponse, timeout)
-        return decisions_of(page.decisions), page.next_page_token
+        return _decisions(page.decisions), page.next_page_token
 
     async def retire(self, prefix: str, timeout: float | None) -> None:
         request = pb.RetirePrefixRequest(prefix=checked_text("prefix", prefix))
@@ -95,23 +88,27 @@ class Core:
             members=tuple(_member_status(member) for member in status.members),
         )
 
-    async def _call(
-        self, method: str, request: Message, response_type: type[ResponseT], timeout: float | None
-    ) -> ResponseT:
-        def start(endpoint: int, left: float, deliver: Deliver) -> Call:
-            limit = left + _DEADLINE_SLACK_SECONDS if left < _LONGEST_DEADLINE_SECONDS else None
-            return self.transport.call(endpoint, method, request, limit, deliver)
 
-        timeout = self.settings.timeout if timeout is None else checked_timeout(timeout)
-        first = self.preferred
-        answered, _, response = await first_answer(
-            self.transport, self.settings.endpoints, first, timeout, start
+class _DecisionCursor:
+    method = "WatchDecisions"
+    what = "watch"
+    endless = True
+
+    def __init__(self, prefix: str, resume_token: bytes) -> None:
+        self.request = pb.WatchDecisionsRequest(
+            prefix=checked_text("prefix", prefix),
+            resume_token=checked_bytes("resume token", resume_token),
         )
-        # A long call must not undo what later calls have learned.
-        if self.preferred == first:
-            self.preferred = answered
-        assert isinstance(response, response_type)
-        return response
+
+    def advance(self, response: Message) -> list[WatchBatch]:
+        assert isinstance(response, pb.WatchDecisionsResponse)
+        self.request.resume_token = response.resume_token
+        batch = WatchBatch(
+            decisions=_decisions(response.decisions),
+            resume_token=response.resume_token,
+            caught_up=response.caught_up,
+        )
+        return [batch]
 
 
 def decided(outcome: Outcome | None) -> Outcome:
@@ -121,26 +118,8 @@ def decided(outcome: Outcome | None) -> Outcome:
     return outcome
 
 
-def decisions_of(decisions: Iterable[pb.Decision]) -> tuple[Decision, ...]:
+def _decisions(decisions: Iterable[pb.Decision]) -> tuple[Decision, ...]:
     return tuple(Decision(instance=each.instance, value=each.value) for each in decisions)
-
-
-def checked_text(what: str, text: str) -> str:
-    """Protobuf would take `None` for the empty string, which as a prefix matches every name."""
-    if not isinstance(text, str):
-        raise TypeError(f"the {what} must be str, not {type(text).__name__}")
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        raise InvalidArgumentError(f"the {what} cannot be encoded as UTF-8") from None
-    return text
-
-
-def checked_bytes(what: str, data: bytes) -> bytes:
-    """Protobuf would take `None` for the empty value, and the decision would stand for ever."""
-    if not isinstance(data, bytes):
-        raise TypeError(f"the {what} must be bytes, not {type(data).__name__}")
-    return data
 
 
 def _proposal(instance: str, value: bytes, detach: bool) -> pb.ProposeRequest:

@@ -1,0 +1,95 @@
+"""The watches and the log reader of the asyncio client."""
+
+import math
+from typing import Generic, TypeVar
+
+from yolmt._errors import ClosedError
+from yolmt._resuming import EndOfStreamError, ResumingStream, T
+from yolmt._types import KeyBatch, LockGrant, LogEntry, WatchBatch
+
+SelfT = TypeVar("SelfT")
+
+
+class _AsyncStream(Generic[T]):
+    def __init__(self, stream: ResumingStream[T]) -> None:
+        self._stream = stream
+
+    async def close(self) -> None:
+        """Ends the stream, also while its reader is waiting."""
+        self._stream.close()
+
+    def __aiter__(self: SelfT) -> SelfT:
+        return self
+
+    async def __anext__(self) -> T:
+        try:
+            return await self._stream.next(math.inf)
+        except EndOfStreamError:
+            raise StopAsyncIteration from None
+        except ClosedError:
+            if self._stream.closed:
+                raise StopAsyncIteration from None
+            raise
+
+    async def __aenter__(self: SelfT) -> SelfT:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._stream.close()
+
+
+class AsyncWatch(_AsyncStream[WatchBatch]):
+    """The batches of decisions under a prefix. Get one from `AsyncClient.watch`.
+
+    When its member fails, hangs or loses its majority, the watch moves to another. It may then
+    repeat decisions, even all of them, but it never skips one. Iteration ends when it is closed.
+    """
+
+    async def next_batch(self, *, timeout: float = math.inf) -> WatchBatch:
+        """Waits for the next batch. After an error, the next call goes on with nothing lost.
+
+        The client's time-out limits only each search for a member. Raises `RetiredError` once the
+        whole prefix is retired.
+        """
+        return await self._stream.next(timeout)
+
+
+class AsyncKeyWatch(_AsyncStream[KeyBatch]):
+    """The batches of changes to keys. Get one from `AsyncClient.watch_key` or `watch_keys`.
+
+    It may skip revisions, but always comes to each key's newest. It moves between members as
+    `AsyncWatch` does. A watch of a prefix may then repeat a revision, or show an older one first.
+    """
+
+    async def next_batch(self, *, timeout: float = math.inf) -> KeyBatch:
+        """Waits for the next batch. After an error, the next call goes on with nothing lost."""
+        return await self._stream.next(timeout)
+
+
+class AsyncLockWatch(_AsyncStream[LockGrant | None]):
+    """A lock's grants, and `None` when it is free. Get one from `AsyncClient.watch_lock`.
+
+    It may skip grants, but their tokens rise, also when it moves to another member.
+    """
+
+    async def next_grant(self, *, timeout: float = math.inf) -> LockGrant | None:
+        """Returns the current grant at first, and then waits for the holder to change."""
+        return await self._stream.next(timeout)
+
+
+class AsyncLogReader(_AsyncStream[LogEntry]):
+    """A log's entries in order. Get one from `AsyncClient.read_log`.
+
+    It neither repeats nor skips an entry, also when it moves to another member.
+    """
+
+    async def next_entry(self, *, timeout: float = math.inf) -> LogEntry | None:
+        """Waits for the next entry. It is `None` at the end, unless the reader follows the log.
+
+        After an error, the next call goes on with nothing lost. Raises `OutOfRangeError` if the
+        entry has been trimmed.
+        """
+        try:
+            return await self._stream.next(timeout)
+        except EndOfStreamError:
+            return None

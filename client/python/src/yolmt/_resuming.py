@@ -1,0 +1,163 @@
+"""A stream that moves to another member when its own fails, written once for both clients."""
+
+import copy
+import time
+from collections import deque
+from collections.abc import Sequence
+from typing import Generic, Protocol, TypeVar
+
+from google.protobuf.empty_pb2 import Empty
+from google.protobuf.message import Message
+
+from yolmt._caller import Caller
+from yolmt._errors import ClosedError, DeadlineExceededError, Error, ProtocolError
+from yolmt._failover import backoff, first_answer, raise_if_final
+from yolmt._settings import checked_timeout
+from yolmt._transport import CANCELLED, STREAM_ENDED, Deliver, Failure, Mailbox, Reply, Stream
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+# A stream that has lasted this long is not part of a series of failures.
+_STEADY_SECONDS = 5.0
+
+# Stands in for a response when a stream that should end has ended.
+_END = Empty()
+
+
+class EndOfStreamError(Exception):
+    """A stream that is not endless has given its last item."""
+
+
+class Cursor(Protocol[T_co]):
+    """How far one kind of stream has come."""
+
+    method: str
+    what: str
+    """The stream's name in an error."""
+    endless: bool
+    """Whether a member that ends the stream has failed."""
+
+    @property
+    def request(self) -> Message:
+        """Asks for all that follows the responses so far."""
+
+    def advance(self, response: Message) -> Sequence[T_co]:
+        """Moves past a response, and returns its items."""
+
+
+class ResumingStream(Generic[T]):
+    """Keeps one response's items until they are read, so no error or cancellation loses one."""
+
+    def __init__(self, caller: Caller, cursor: Cursor[T]) -> None:
+        self._caller = caller
+        self._cursor = cursor
+        self._items: deque[T] = deque()
+        self._endpoint = caller.preferred
+        self._stream: Stream | None = None
+        self._opened_at = 0.0
+        self._failures = 0
+        self._mailbox: Mailbox[Reply] = caller.transport.mailbox()
+        self._reading = False
+        self._busy = False
+        self._ended = False
+        self.closed = False
+
+    async def next(self, timeout: float) -> T:
+        if self._busy:
+            raise RuntimeError(f"a {self._cursor.what} has only one reader at a time")
+        self._busy = True
+        try:
+            deadline = time.monotonic() + checked_timeout(timeout)
+            self._check_open()
+            while not self._items:
+                if self._ended:
+                    raise EndOfStreamError
+                self._advance(await self._next_response(deadline, timeout))
+            return self._items.popleft()
+        except Error:
+            self._check_open()
+            raise
+        finally:
+            self._busy = False
+
+    def close(self) -> None:
+        if not self.closed:
+            self.closed = True
+            self._drop_stream()
+            self._mailbox.put(CANCELLED)
+
+    def _advance(self, response: Message) -> None:
+        if response is _END:
+            self._ended = True
+            self._drop_stream()
+            return
+        try:
+            self._items.extend(self._cursor.advance(response))
+        except ProtocolError:
+            self._drop_stream()
+            self._choose_next_member()
+            raise
+
+    async def _next_response(self, deadline: float, timeout: float) -> Message:
+        while (left := deadline - time.monotonic()) > 0:
+            self._check_open()
+            stream = self._stream
+            if stream is None:
+                return await self._open(min(left, self._caller.settings.timeout))
+            if not self._reading:
+                self._reading = True
+                self._read(stream, self._mailbox.put)
+            reply = await self._mailbox.take(left)
+            if reply is None:
+                continue
+            self._reading = False
+            if not isinstance(reply, Failure):
+                return reply
+            self._stream = None
+            self._check_open()
+            raise_if_final(self._cursor.method, reply)
+            # A member that is cut off would take the stream again, and again have nothing to say.
+            self._choose_next_member()
+            steady = time.monotonic() - self._opened_at > _STEADY_SECONDS
+            self._failures = 1 if steady else self._failures + 1
+            await self._mailbox.take(min(backoff(self._failures), deadline - time.monotonic()))
+        raise DeadlineExceededError(f"the {self._cursor.what} had nothing new for {timeout:.3g} s")
+
+    async def _open(self, timeout: float) -> Message:
+        transport, method = self._caller.transport, self._cursor.method
+        # gRPC may encode the request later, when the cursor has already changed its own.
+        request = copy.copy(self._cursor.request)
+
+        def start(endpoint: int, _: float, deliver: Deliver) -> Stream:
+            self._check_open()
+            stream = transport.stream(endpoint, method, request)
+            self._read(stream, deliver)
+            return stream
+
+        self._endpoint, self._stream, response = await first_answer(
+            transport, self._caller.settings.endpoints, self._endpoint, timeout, method, start
+        )
+        self._opened_at = time.monotonic()
+        if self.closed:
+            self._drop_stream()
+        self._check_open()
+        return response
+
+    def _read(self, stream: Stream, deliver: Deliver) -> None:
+        if self._cursor.endless:
+            stream.read(deliver)
+        else:
+            stream.read(lambda reply: deliver(_END if reply is STREAM_ENDED else reply))
+
+    def _drop_stream(self) -> None:
+        stream, self._stream = self._stream, None
+        if stream is not None:
+            stream.cancel()
+
+    def _choose_next_member(self) -> None:
+        self._endpoint = (self._endpoint + 1) % len(self._caller.settings.endpoints)
+
+    def _check_open(self) -> None:
+        if self.closed:
+            raise ClosedError(f"the {self._cursor.what} is closed") from None
