@@ -18,7 +18,10 @@ import yolmt
 
 ROOT = Path(__file__).resolve().parents[3]
 YOLMT = os.environ.get("YOLMT_BIN") or str(ROOT / "target/debug/yolmt")
-EXAMPLE = ROOT / "client/python/examples/hurfin_raynal.py"
+EXAMPLES = ROOT / "client/python/examples"
+EXAMPLE = EXAMPLES / "hurfin_raynal.py"
+# The longest input of an instance: a key's largest value, with all that is stored beside it.
+LARGEST_INPUT_BYTES = 5 << 18
 BROKEN = Path(__file__).with_name("broken_algorithms.py")
 
 # For whatever must succeed. It is only ever used up by a failing test.

@@ -35,7 +35,7 @@ def base_port():
     pytest.fail("every block of ports is taken")
 
 
-@pytest.mark.parametrize("page", ["docs/clients.md", "client/python/README.md"])
+@pytest.mark.parametrize("page", ["docs/clients.md", "docs/python.md", "client/python/README.md"])
 def test_client_examples_print_what_their_comments_say(cluster, page):
     programs = blocks(page, "python")
     assert programs

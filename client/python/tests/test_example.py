@@ -9,7 +9,8 @@ import pytest
 
 import yolmt
 from broken_algorithms import HurfinRaynal, IgnoresLocks, SmallQuorum, State, Step, Vote
-from harness import EXAMPLE, PATIENCE, Cluster, wait_for
+from harness import EXAMPLE, LARGEST_INPUT_BYTES, PATIENCE, Cluster, wait_for
+from hurfin_raynal import Tally
 
 
 def crash_stop_run(algorithm, count, seed):
@@ -61,6 +62,44 @@ def test_a_process_that_is_far_behind_keeps_each_value_once():
         HurfinRaynal().step(state, Step(2, 3, (3, Vote(number, "next", value))))
     assert len(state.tallies) == 49
     assert len(msgspec.msgpack.encode(state)) < 2 << 20
+
+
+def test_the_largest_inputs_of_the_largest_cluster_keep_a_step_within_its_limits():
+    values = [bytes([process]) * LARGEST_INPUT_BYTES for process in range(9)]
+    # One vote short of a split round, so that the step casts both of its votes.
+    state = State(values=values, tallies={1: Tally(next={3, 4, 5, 6})})
+    step = Step(2, 9, (1, Vote(1, "current", values[0])))
+    HurfinRaynal().step(state, step)
+    sizes = [len(msgspec.msgpack.encode(message)) for _, message in step.sends]
+    assert len(sizes) == 18
+    assert max(sizes) <= 3 << 20
+    assert sum(sizes) <= 32 << 20
+    assert len(msgspec.msgpack.encode(state)) <= 16 << 20
+
+
+def test_keys_locks_and_logs_run_on_it(run_algorithm, socket_dir, tmp_path):
+    url = f"unix://{socket_dir}/socket"
+    run_algorithm(EXAMPLE, "--listen", url)
+    with (
+        Cluster(tmp_path, 3, lambda _: ("--algorithm-endpoint", url)) as cluster,
+        yolmt.Client(cluster.endpoints, timeout=PATIENCE) as client,
+    ):
+        assert client.status().algorithm == "hurfin-raynal"
+        largest = bytes(range(256)) * 4096
+        assert client.put_key("key", largest, expected_revision=0)
+        assert client.append_log("log", [largest])
+        abandoned = client.acquire_lock("lock", ttl=0.5).grant
+
+        cluster.members[0].kill()
+        with client.lock("lock", timeout=PATIENCE) as lock:
+            assert lock.token > abandoned.token
+            assert client.get_key("key").value == largest
+            assert client.put_key("key", b"new", expected_revision=1, fencing_token=lock.token)
+            assert client.append_log("log", [b"new"], fencing_token=lock.token).offset == 1
+        assert not client.put_key("key", b"stale", fencing_token=abandoned.token)
+        assert client.get_key("key").value == b"new"
+        assert [entry.value for entry in client.read_log("log")] == [largest, b"new"]
+        assert client.get_lock("lock") is None
 
 
 def test_members_agree_while_sidecars_and_algorithms_are_killed(

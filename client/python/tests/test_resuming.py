@@ -1,9 +1,12 @@
 """How watches and log readers go on at another member, against scripted servers."""
 
+import threading
+
 import pytest
 from grpc import StatusCode
 
 import yolmt
+from harness import PATIENCE
 from scripted import ended
 from yolmt.v1 import key_pb2, lock_pb2, log_pb2
 
@@ -34,6 +37,26 @@ def test_a_log_reader_goes_on_at_its_offset(connect, fake):
     assert [request.offset for request in requests] == [3, 5]
 
 
+def test_a_follower_of_an_idle_log_outlasts_the_time_out_and_its_member(connect, fake):
+    requests, appended = [], threading.Event()
+
+    def read(request, context):
+        requests.append((request.offset, request.follow))
+        if len(requests) == 2:
+            appended.wait(PATIENCE)
+            yield entries(0, b"a")
+        elif request.follow:
+            yield entries(1, b"b")
+            ended(context).wait()
+
+    reader = connect(fake(ReadLog=read), timeout=0.5).read_log("log", follow=True)
+    with pytest.raises(yolmt.DeadlineExceededError, match=r"nothing new for 0\.6 s"):
+        reader.next_entry(timeout=0.6)
+    appended.set()
+    assert [next(reader).value for _ in range(2)] == [b"a", b"b"]
+    assert requests == [(0, False), (0, True), (1, False), (1, True)]
+
+
 def test_a_gap_in_a_log_is_an_error_that_loses_nothing(connect, fake):
     read, _ = streams([entries(1, b"b")], [entries(0, b"a", b"b")])
     reader = connect(fake(ReadLog=read)).read_log("log")
@@ -53,12 +76,12 @@ def test_a_watch_of_one_key_never_goes_back(connect, fake):
     assert [request.resume_token for request in requests] == [b"", b"5"]
 
 
-def test_a_watch_of_a_lock_shows_each_holder_once(connect, fake):
-    def held(token):
-        return lock_pb2.WatchLockResponse(grant=lock_pb2.LockGrant(token=token))
+def test_a_watch_of_a_lock_shows_each_change_once(connect, fake):
+    def held(token, value=b""):
+        return lock_pb2.WatchLockResponse(grant=lock_pb2.LockGrant(token=token, value=value))
 
     free = lock_pb2.WatchLockResponse()
-    watch_lock, _ = streams([held(5)], [held(4), held(5), free], [free, held(6)])
+    watch_lock, _ = streams([held(5)], [held(5), held(5, b"new"), free], [free, held(6)])
     watch = connect(fake(WatchLock=watch_lock)).watch_lock("a")
-    grants = [next(watch) for _ in range(3)]
-    assert [grant and grant.token for grant in grants] == [5, None, 6]
+    grants = [next(watch) for _ in range(4)]
+    assert [grant and grant.token for grant in grants] == [5, 5, None, 6]

@@ -69,7 +69,7 @@ class AsyncKeyWatch(_AsyncStream[KeyBatch]):
 class AsyncLockWatch(_AsyncStream[LockGrant | None]):
     """A lock's grants, and `None` when it is free. Get one from `AsyncClient.watch_lock`.
 
-    It may skip grants, but their tokens rise, also when it moves to another member.
+    It may skip grants, but never goes back to an older one, also when it moves to another member.
     """
 
     async def next_grant(self, *, timeout: float = math.inf) -> LockGrant | None:

@@ -93,6 +93,7 @@ class _DecisionCursor:
     method = "WatchDecisions"
     what = "watch"
     endless = True
+    sequel = None
 
     def __init__(self, prefix: str, resume_token: bytes) -> None:
         self.request = pb.WatchDecisionsRequest(

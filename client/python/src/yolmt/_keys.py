@@ -77,6 +77,7 @@ class _KeyCursor:
     method = "WatchKeys"
     what = "watch"
     endless = True
+    sequel = None
 
     def __init__(self, request: pb.WatchKeysRequest, resume_token: bytes) -> None:
         self.request = request

@@ -123,26 +123,21 @@ class Locks:
 
 
 class _LockCursor:
-    """Drops what a second member repeats, and the older grants of one that lags."""
+    """Drops the current grant that a second member begins with, if it has been shown."""
 
     method = "WatchLock"
     what = "watch"
     endless = True
+    sequel = None
 
     def __init__(self, name: str) -> None:
         self.request = pb.WatchLockRequest(lock=checked_text("lock's name", name))
-        self._highest_token = 0
-        self._shown_free = False
+        self._shown: list[LockGrant | None] = []
 
     def advance(self, response: Message) -> list[LockGrant | None]:
         assert isinstance(response, pb.WatchLockResponse)
-        grant = _grant(response)
-        if self._shown_free if grant is None else grant.token <= self._highest_token:
-            return []
-        self._shown_free = grant is None
-        if grant is not None:
-            self._highest_token = grant.token
-        return [grant]
+        before, self._shown = self._shown, [_grant(response)]
+        return [] if self._shown == before else self._shown
 
 
 def _new_holder() -> str:

@@ -53,16 +53,26 @@ class Logs:
 
 
 class _LogCursor:
+    """Reads to the log's end first, and only then follows it.
+
+    A member that follows an idle log says nothing, and so could not be told from one that hangs.
+    """
+
     method = "ReadLog"
-    what = "read of a log"
+    what = "log reader"
+    endless = False
 
     def __init__(self, log: str, offset: int, follow: bool) -> None:
         self.request = pb.ReadLogRequest(
-            log=checked_text("log's name", log),
-            offset=checked_number("offset", offset),
-            follow=follow,
+            log=checked_text("log's name", log), offset=checked_number("offset", offset)
         )
-        self.endless = follow
+        self._follow = follow
+
+    @property
+    def sequel(self) -> Message | None:
+        if not self._follow:
+            return None
+        return pb.ReadLogRequest(log=self.request.log, offset=self.request.offset, follow=True)
 
     def advance(self, response: Message) -> list[LogEntry]:
         assert isinstance(response, pb.ReadLogResponse)

@@ -26,7 +26,7 @@ _END = Empty()
 
 
 class EndOfStreamError(Exception):
-    """A stream that is not endless has given its last item."""
+    """The stream has given its last item."""
 
 
 class Cursor(Protocol[T_co]):
@@ -36,11 +36,15 @@ class Cursor(Protocol[T_co]):
     what: str
     """The stream's name in an error."""
     endless: bool
-    """Whether a member that ends the stream has failed."""
+    """Whether a member that ends the stream of `request` has failed."""
 
     @property
     def request(self) -> Message:
-        """Asks for all that follows the responses so far."""
+        """Asks for what follows the responses so far. A sound member responds or ends at once."""
+
+    @property
+    def sequel(self) -> Message | None:
+        """Asks the same member for an endless stream, which may be silent, once the first ends."""
 
     def advance(self, response: Message) -> Sequence[T_co]:
         """Moves past a response, and returns its items."""
@@ -55,6 +59,7 @@ class ResumingStream(Generic[T]):
         self._items: deque[T] = deque()
         self._endpoint = caller.preferred
         self._stream: Stream | None = None
+        self._in_sequel = False
         self._opened_at = 0.0
         self._failures = 0
         self._mailbox: Mailbox[Reply] = caller.transport.mailbox()
@@ -89,8 +94,12 @@ class ResumingStream(Generic[T]):
 
     def _advance(self, response: Message) -> None:
         if response is _END:
-            self._ended = True
             self._drop_stream()
+            if (sequel := self._cursor.sequel) is None:
+                self._ended = True
+            else:
+                self._in_sequel = True
+                self._adopt(self._caller.transport.stream(self._endpoint, self._cursor.method, sequel))
             return
         try:
             self._items.extend(self._cursor.advance(response))
@@ -128,6 +137,7 @@ class ResumingStream(Generic[T]):
         transport, method = self._caller.transport, self._cursor.method
         # gRPC may encode the request later, when the cursor has already changed its own.
         request = copy.copy(self._cursor.request)
+        self._in_sequel = False
 
         def start(endpoint: int, _: float, deliver: Deliver) -> Stream:
             self._check_open()
@@ -135,17 +145,20 @@ class ResumingStream(Generic[T]):
             self._read(stream, deliver)
             return stream
 
-        self._endpoint, self._stream, response = await first_answer(
+        self._endpoint, stream, response = await first_answer(
             transport, self._caller.settings.endpoints, self._endpoint, timeout, method, start
         )
-        self._opened_at = time.monotonic()
+        self._adopt(stream)
+        return response
+
+    def _adopt(self, stream: Stream) -> None:
+        self._stream, self._opened_at = stream, time.monotonic()
         if self.closed:
             self._drop_stream()
         self._check_open()
-        return response
 
     def _read(self, stream: Stream, deliver: Deliver) -> None:
-        if self._cursor.endless:
+        if self._cursor.endless or self._in_sequel:
             stream.read(deliver)
         else:
             stream.read(lambda reply: deliver(_END if reply is STREAM_ENDED else reply))

@@ -70,7 +70,7 @@ class KeyWatch(_Stream[KeyBatch]):
 class LockWatch(_Stream[LockGrant | None]):
     """A lock's grants, and `None` when it is free. Get one from `Client.watch_lock`.
 
-    It may skip grants, but their tokens rise, also when it moves to another member.
+    It may skip grants, but never goes back to an older one, also when it moves to another member.
     """
 
     def next_grant(self, *, timeout: float = math.inf) -> LockGrant | None:
