@@ -39,6 +39,9 @@ SOAK = YOLMT_SOAK=1 YOLMT_BIN="$(CURDIR)/target/release/yolmt" $(CARGO) test --l
 
 soak: setup-test build
 	$(SOAK) --no-fail-fast -- --nocapture --test-threads 1
+	scripts/python.sh install
+	YOLMT_PYTHON="$(CURDIR)/target/python/clean/bin/python" \
+		$(SOAK) --test histories -- --ignored --nocapture --test-threads 1
 ifeq ($(shell id -u),0)
 	@scripts/setup.sh deploy
 	YOLMT_ROOT_TESTS=1 $(SOAK) --test power_cuts -- --nocapture --test-threads 1

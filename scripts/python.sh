@@ -52,8 +52,8 @@ run_lint() {
         "$package/src" "$package/examples"
 }
 
-run_tests() {
-    export YOLMT_BIN=${YOLMT_BIN:-$PWD/target/debug/yolmt}
+# Makes target/python/clean, an environment with the built package and the test tools.
+install_package() {
     prepare_wheels
     rm -rf "$work/dist"
     (cd "$package" && "$tools/python" -m hatchling build --target wheel --directory "$work/dist")
@@ -66,17 +66,23 @@ run_tests() {
     "${install[@]}" "$work"/dist/*.whl
     "$python" -c 'import yolmt, yolmt.algorithm'
     "${install[@]}" --requirement "$package/requirements/test.txt"
+}
+
+run_tests() {
+    export YOLMT_BIN=${YOLMT_BIN:-$PWD/target/debug/yolmt}
+    install_package
     cd "$package"
-    "$python" -m pytest -q -p no:cacheprovider "$@"
+    "$work/clean/bin/python" -m pytest -q -p no:cacheprovider "$@"
 }
 
 case ${1:-} in
 lint) prepare_tools; run_lint ;;
 format) prepare_tools; "$tools/ruff" check --fix-only .; "$tools/ruff" format . ;;
 test) prepare_tools; run_tests "${@:2}" ;;
+install) prepare_tools; install_package ;;
 generate) prepare_tools; generate_into "$package/src" ;;
 *)
-    echo "usage: $0 lint | format | test [PYTEST ARGUMENTS] | generate" >&2
+    echo "usage: $0 lint | format | test [PYTEST ARGUMENTS] | install | generate" >&2
     exit 2
     ;;
 esac

@@ -23,8 +23,10 @@ mod calls;
 mod cli;
 mod cluster;
 mod deprecated;
+mod fault;
 mod files;
 mod history;
+mod linearizability;
 mod member;
 mod metrics;
 mod name_service;
@@ -32,7 +34,10 @@ mod network;
 mod pki;
 mod process;
 mod raw;
+mod retrying;
+mod rounds;
 mod shim;
+mod stalls;
 mod wait;
 mod workload;
 
@@ -41,8 +46,12 @@ pub use calls::{Stub, assert_no_answer, channel, is_unavailable, proposal, stub,
 pub use cli::{Cli, Output};
 pub use cluster::{Builder, Cluster};
 pub use deprecated::*;
+pub use fault::Fault;
 pub use files::{copy_directory, files_named, files_under};
 pub use history::{History, Operation};
+pub use linearizability::{
+    KeyAnswer, KeyCall, KeyModel, LogAnswer, LogCall, LogModel, Recorder, Stored,
+};
 pub use member::Member;
 pub use metrics::{Metrics, http_get};
 pub use name_service::NameService;
@@ -50,7 +59,10 @@ pub use network::Network;
 pub use pki::{Authority, Issued};
 pub use process::{Process, binary, yolmt};
 pub use raw::RawConnection;
+pub use retrying::{RetryingClient, write_options};
+pub use rounds::{Counter, FencedCounter, Register, Rounds, SharedLog};
 pub use shim::Shim;
+pub use stalls::StallMeter;
 pub use wait::{PATIENCE, Probe, eventually, eventually_within, in_time};
 pub use workload::{Checkpoint, Workload};
 

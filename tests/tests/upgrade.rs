@@ -12,9 +12,18 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde_json::Value;
 use tokio::task::JoinSet;
+use tonic::{Code, Status};
 use yolmt_client::{Client, Error};
+use yolmt_proto::v1::key_service_client::KeyServiceClient;
+use yolmt_proto::v1::lock_service_client::LockServiceClient;
+use yolmt_proto::v1::log_service_client::LogServiceClient;
+use yolmt_proto::v1::{
+    AcquireLockRequest, AppendLogRequest, GetKeyRequest, GetLockRequest, GetLogRequest,
+    PutKeyRequest,
+};
 use yolmt_tests::{
-    Cli, Cluster, Member, Output, Process, assert_mentions, binary, eventually, in_time,
+    Cli, Cluster, Counter, FencedCounter, Member, Output, Process, RetryingClient, Rounds,
+    SharedLog, assert_mentions, binary, eventually, in_time,
 };
 
 type Decisions = BTreeMap<String, Bytes>;
@@ -244,6 +253,95 @@ async fn a_wiped_member_of_either_build_joins_peers_of_the_other() {
         cluster.start_all().await;
     }
     assert!(cluster.settled_decisions("").await == kept);
+}
+
+/// The errors of one write and one read of each of a key, a lock and a log.
+async fn refusals(member: &Member) -> [Status; 6] {
+    let mut keys = KeyServiceClient::new(member.channel());
+    let mut locks = LockServiceClient::new(member.channel());
+    let mut logs = LogServiceClient::new(member.channel());
+    let name = || "early".to_owned();
+    let acquire =
+        AcquireLockRequest { lock: name(), holder: name(), ttl_ms: 60_000, ..Default::default() };
+    let append = AppendLogRequest { log: name(), entries: vec!["a".into()], ..Default::default() };
+    [
+        keys.put_key(PutKeyRequest { key: name(), ..Default::default() }).await.unwrap_err(),
+        keys.get_key(GetKeyRequest { key: name() }).await.unwrap_err(),
+        locks.acquire_lock(acquire).await.unwrap_err(),
+        locks.get_lock(GetLockRequest { lock: name() }).await.unwrap_err(),
+        logs.append_log(append).await.unwrap_err(),
+        logs.get_log(GetLogRequest { log: name() }).await.unwrap_err(),
+    ]
+}
+
+/// Checks that every current member refuses the new calls, and names the one released member.
+async fn check_refused(cluster: &Cluster, released: u32) {
+    let build = |id| if id == released { Build::Released } else { Build::Current };
+    check_links(cluster, &Vec::from_iter((1..=cluster.size()).map(build))).await;
+    for member in cluster.members().iter().filter(|member| member.id() != released) {
+        for status in in_time("the refusals", refusals(member)).await {
+            assert_eq!(status.code(), Code::FailedPrecondition, "{status}");
+            assert_mentions(status.message(), &[&format!("member {released}")]);
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "run by `make test-upgrade`"]
+async fn keys_locks_and_logs_are_refused_while_a_member_is_too_old() {
+    let cluster = released_cluster(3, "indulgent").await;
+    let mut kept = cluster.member(1).decide_many("before/", 20).await;
+    switch(&cluster, 1, Build::Current).await;
+    switch(&cluster, 2, Build::Current).await;
+    check_refused(&cluster, 3).await;
+
+    // A member that has gone back counts as too old again, whatever it said before.
+    switch(&cluster, 3, Build::Current).await;
+    check_links(&cluster, &[Build::Current; 3]).await;
+    for member in cluster.members() {
+        assert_eq!(RetryingClient::new([member]).get_key("early").await, None);
+    }
+    switch(&cluster, 2, Build::Released).await;
+    check_refused(&cluster, 2).await;
+
+    // Neither the reads nor the refused writes have moved a directory to format 2.
+    switch(&cluster, 1, Build::Released).await;
+    switch(&cluster, 3, Build::Released).await;
+    kept.extend(cluster.member(1).decide_many("after/", 20).await);
+    assert_eq!(cluster.settled_decisions("").await, kept);
+}
+
+#[tokio::test]
+#[ignore = "run by `make test-upgrade`"]
+async fn an_upgraded_cluster_uses_keys_locks_and_logs_and_then_cannot_go_back() {
+    let cluster = released_cluster(3, "indulgent").await;
+    let kept = fill(cluster.member(1), "first").await;
+    for id in 1..=3 {
+        switch(&cluster, id, Build::Current).await;
+    }
+    check_links(&cluster, &[Build::Current; 3]).await;
+
+    let (mut counter, mut fenced) = (Counter::default(), FencedCounter::default());
+    let mut log = SharedLog::default();
+    for member in cluster.members() {
+        let client = RetryingClient::new([member]);
+        tokio::join!(counter.round(&client), fenced.round(&client), log.round(&client));
+    }
+
+    for member in cluster.members() {
+        assert_eq!(member.terminate().await.code(), Some(0));
+        member.set_binary(&Build::Released.binary());
+        member.start();
+        assert_mentions(&member.wait_fatal().await, &["format version 2", "upgrade yolmt"]);
+
+        // The refusal has done the directory no harm.
+        member.set_binary(&Build::Current.binary());
+        cluster.start_all().await;
+        let client = RetryingClient::new([member]);
+        tokio::join!(counter.verify(&client), fenced.verify(&client), log.verify(&client));
+    }
+    assert!(cluster.settled_decisions("").await == kept);
+    check_retired(&cluster, &["first".into()]).await;
 }
 
 fn released_cli(endpoints: &[String], args: &[&str]) -> Cli {
