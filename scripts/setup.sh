@@ -8,7 +8,7 @@ build) ;;
 test) packages+=(bsdutils openssl python3 python3-venv) ;;
 upgrade) packages+=(bsdutils git openssl python3 python3-venv) ;;
 deploy) packages+=(e2fsprogs iproute2 mount nftables python3 python3-venv) ;;
-bench) packages+=(python3 python3-venv strace) ;;
+bench) packages+=(strace) ;;
 *) echo "usage: $0 build | test | upgrade | deploy | bench" >&2; exit 2 ;;
 esac
 
