@@ -99,7 +99,9 @@ class ResumingStream(Generic[T]):
                 self._ended = True
             else:
                 self._in_sequel = True
-                self._adopt(self._caller.transport.stream(self._endpoint, self._cursor.method, sequel))
+                self._adopt(
+                    self._caller.transport.stream(self._endpoint, self._cursor.method, sequel)
+                )
             return
         try:
             self._items.extend(self._cursor.advance(response))
