@@ -11,6 +11,7 @@ from harness import PATIENCE, wait_for
 from scripted import ended
 from yolmt import _clock
 from yolmt.v1 import lock_pb2 as pb
+from yolmt.v1.consensus_pb2 import GetStatusResponse
 
 
 class LockServer:
@@ -44,6 +45,7 @@ class LockServer:
             "RenewLock": self.renew,
             "ReleaseLock": self.release,
             "GetLock": lambda *_: pb.GetLockResponse(grant=self.grant),
+            "GetStatus": lambda *_: GetStatusResponse(ready=True),
             **replaced,
         }
 
@@ -174,3 +176,20 @@ def test_a_waiter_moves_on_when_its_member_fails(connect, fake, server):
     methods = server.methods(AcquireLock=acquire)
     result = connect([fake(**methods), fake(**methods)]).acquire_lock("a")
     assert holders == [result.grant.holder] * 2
+
+
+def test_a_waiter_leaves_a_member_that_is_cut_off_from_the_majority(connect, fake, server):
+    holders, answers = [], [False, True]
+
+    def acquire(request, context):
+        holders.append(request.holder)
+        if len(holders) == 1:
+            ended(context).wait()
+            return pb.AcquireLockResponse()
+        return server.acquire(request, context)
+
+    methods = server.methods(
+        AcquireLock=acquire, GetStatus=lambda *_: GetStatusResponse(ready=answers.pop())
+    )
+    result = connect([fake(**methods), fake(**methods)]).acquire_lock("a", timeout=PATIENCE)
+    assert (holders, answers) == ([result.grant.holder] * 2, [])

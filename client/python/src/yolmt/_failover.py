@@ -3,11 +3,14 @@
 Every call is safe to repeat. So a call that fails goes to the next member at once, and one that is
 slow goes to the next member as well; the first answer counts. That needs no health checks, and
 treats alike a member that is dead, frozen, or cut off from the majority.
+
+The exception is a wait for a lock, where each copy would take a place in the queue. It only goes to
+the next member once those that have it fail a health check.
 """
 
 import math
 import random
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -81,23 +84,30 @@ async def first_answer(
     method: str,
     start: Callable[[int, float, Deliver], CallT],
     *,
-    hedge: bool = True,
+    is_sound: Callable[[int, float], Awaitable[bool]] | None = None,
 ) -> tuple[int, CallT, Message]:
     """Calls `start(endpoint, seconds left, deliver)` until an attempt succeeds.
 
-    Returns that attempt's endpoint, call and response, and cancels the others. Without `hedge`,
-    only one attempt is open at a time.
+    Returns that attempt's endpoint, call and response, and cancels the others. With `is_sound`, no
+    attempt starts while `is_sound(endpoint, seconds)` holds for the member of an open one.
     """
     count = len(endpoints)
     members: list[_Member[CallT]] = [_Member((first + offset) % count) for offset in range(count)]
     mailbox: Mailbox[tuple[_Member[CallT], Reply]] = transport.mailbox()
-    patience = min(_PATIENCE_SECONDS, timeout / max(count, 3)) if hedge else math.inf
+    patience = min(_PATIENCE_SECONDS, timeout / max(count, 3))
     now = next_start = _clock.now()
     deadline = now + timeout
 
     def attempt(member: _Member[CallT]) -> None:
         member.started_at = now
         member.call = start(member.index, deadline - now, lambda it: mailbox.put((member, it)))
+
+    async def waits_at_sound_member() -> bool:
+        for member in members:
+            seconds = min(_PATIENCE_SECONDS, deadline - _clock.now())
+            if is_sound and member.call and await is_sound(member.index, seconds):
+                return True
+        return False
 
     try:
         while now < deadline:
@@ -108,7 +118,10 @@ async def first_answer(
             )
             due = max(next_start, idle.not_before) if idle else math.inf
             if idle and due <= now:
-                attempt(idle)
+                is_needed = not await waits_at_sound_member()
+                now = _clock.now()
+                if is_needed and now < deadline:
+                    attempt(idle)
                 next_start = now + patience
                 continue
 

@@ -96,7 +96,7 @@ class Locks:
         while True:
             attempts += 1
             sent_at = _clock.now()
-            # A second call would queue a second time, so a wait is never hedged.
+            # A second call would queue a second time, so a wait is not hedged.
             response = await self.caller.call(
                 "AcquireLock", request, pb.AcquireLockResponse, left(), hedge=not request.wait
             )
