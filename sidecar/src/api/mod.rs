@@ -95,7 +95,7 @@ pub(crate) struct RoutedCall {
 }
 
 /// A call whose caller has the role for it, at least for some names.
-struct AuthorizedCall {
+pub(crate) struct AuthorizedCall {
     call: RoutedCall,
     permission: Permission,
 }
