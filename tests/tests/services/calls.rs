@@ -3,14 +3,15 @@
 use std::fmt::Debug;
 
 use bytes::Bytes;
+use tokio::task::JoinHandle;
 use tonic::transport::Channel;
-use tonic::{Code, Status, Streaming};
+use tonic::{Code, Response, Status, Streaming};
 use yolmt_proto::v1::key_service_client::KeyServiceClient;
 use yolmt_proto::v1::lock_service_client::LockServiceClient;
 use yolmt_proto::v1::log_service_client::LogServiceClient;
 use yolmt_proto::v1::watch_keys_request::Target;
 use yolmt_proto::v1::*;
-use yolmt_tests::{Cluster, Member, assert_mentions, eventually, in_time};
+use yolmt_tests::{Builder, Cluster, Member, assert_mentions, eventually, in_time};
 
 pub fn keys(member: &Member) -> KeyServiceClient<Channel> {
     KeyServiceClient::new(member.channel())
@@ -26,7 +27,11 @@ pub fn logs(member: &Member) -> LogServiceClient<Channel> {
 
 /// A cluster in which every member has heard that the others support these services.
 pub async fn start(size: u32) -> Cluster {
-    let cluster = Cluster::start(size).await;
+    start_with(Cluster::builder(size)).await
+}
+
+pub async fn start_with(builder: Builder) -> Cluster {
+    let cluster = builder.start().await;
     for member in cluster.members() {
         let listing = async || keys(member).list_keys(ListKeysRequest::default()).await;
         eventually("the services", listing).await;
@@ -75,6 +80,12 @@ pub async fn get(member: &Member, key: &str) -> Option<KeyEntry> {
     response.unwrap().into_inner().entry
 }
 
+/// The first page of all keys.
+pub async fn key_names(member: &Member) -> Vec<String> {
+    let page = keys(member).list_keys(ListKeysRequest::default()).await.unwrap().into_inner();
+    page.entries.into_iter().map(|entry| entry.key).collect()
+}
+
 pub fn entry(key: &str, value: &'static str, revision: u64) -> KeyEntry {
     KeyEntry { key: key.into(), value: value.into(), revision, deleted: false }
 }
@@ -92,6 +103,31 @@ pub async fn acquire(member: &Member, request: AcquireLockRequest) -> LockGrant 
     let response = in_time("a grant", locks(member).acquire_lock(request)).await.unwrap();
     assert!(response.get_ref().acquired);
     response.into_inner().grant.unwrap()
+}
+
+/// Returns whether the grant is still held.
+pub async fn renew(member: &Member, lock: &str, token: u64) -> Result<bool, Status> {
+    let request = RenewLockRequest { lock: lock.into(), token };
+    Ok(in_time("a renewal", locks(member).renew_lock(request)).await?.get_ref().held)
+}
+
+pub async fn release(member: &Member, lock: &str, token: u64) -> Result<(), Status> {
+    let request = ReleaseLockRequest { lock: lock.into(), token };
+    in_time("a release", locks(member).release_lock(request)).await.map(drop)
+}
+
+pub async fn grant(member: &Member, lock: &str) -> Result<Option<LockGrant>, Status> {
+    let request = GetLockRequest { lock: lock.into() };
+    Ok(in_time("a lock", locks(member).get_lock(request)).await?.into_inner().grant)
+}
+
+/// Waits for the lock, without a deadline.
+pub fn wait_for_lock(
+    member: &Member,
+    request: AcquireLockRequest,
+) -> JoinHandle<Result<Response<AcquireLockResponse>, Status>> {
+    let (mut stub, request) = (locks(member), AcquireLockRequest { wait: true, ..request });
+    tokio::spawn(async move { stub.acquire_lock(request).await })
 }
 
 pub fn appending(log: &str, entries: &[impl AsRef<[u8]>]) -> AppendLogRequest {

@@ -11,14 +11,7 @@ async fn a_lock_passes_on_by_release_and_by_expiry_and_a_watch_shows_only_that()
     let [one, two, three] = [1, 2, 3].map(|id| cluster.member(id));
     let lock = || "leader".to_owned();
     let watch = async || locks(three).watch_lock(WatchLockRequest { lock: lock() }).await;
-    let renew = async |token| {
-        locks(two)
-            .renew_lock(RenewLockRequest { lock: lock(), token })
-            .await
-            .unwrap()
-            .get_ref()
-            .held
-    };
+    let renew = async |token| renew(two, "leader", token).await.unwrap();
     let mut early = watch().await.unwrap().into_inner();
     assert_eq!(next(&mut early).await.grant, None);
 
@@ -31,12 +24,10 @@ async fn a_lock_passes_on_by_release_and_by_expiry_and_a_watch_shows_only_that()
     let rival = locks(two).acquire_lock(acquiring("leader", "b")).await.unwrap().into_inner();
     assert_eq!(rival, AcquireLockResponse { acquired: false, grant: Some(first.clone()) });
     assert_eq!((renew(first.token).await, renew(first.token + 1).await), (true, false));
-    let current = locks(two).get_lock(GetLockRequest { lock: lock() }).await.unwrap();
-    assert_eq!(current.get_ref().grant.as_ref(), Some(&first));
+    assert_eq!(grant(two, "leader").await.unwrap().as_ref(), Some(&first));
 
-    let release = ReleaseLockRequest { lock: lock(), token: first.token };
     for _ in 0..2 {
-        locks(two).release_lock(release.clone()).await.unwrap();
+        release(two, "leader", first.token).await.unwrap();
     }
     assert_eq!(next(&mut early).await.grant, None);
     let brief = acquire(two, AcquireLockRequest { ttl_ms: 500, ..acquiring("leader", "b") }).await;

@@ -2,8 +2,13 @@
 
 mod backup;
 mod calls;
+mod disk_use;
 mod keys;
+mod limits;
 mod locks;
 mod logs;
+mod metrics;
+mod name_spaces;
+mod retirement;
 mod roles;
 mod streams;
