@@ -88,3 +88,56 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} of {{ $labels.cluster }} has used {{ $value | humanizePercentage }} of its quota."
           runbook_url: docs/operations.md#quota-near
+
+      - alert: YolmtWritesFailing
+        # A client that runs out of time cancels its call. A mismatch is an answer, with OK.
+        expr: |
+          sum by (cluster) (rate(yolmt_calls_total{
+            method=~"PutKey|DeleteKey|AppendLog",
+            status=~"UNAVAILABLE|DEADLINE_EXCEEDED|CANCELLED|RESOURCE_EXHAUSTED"
+          }[2m]))
+          / sum by (cluster) (rate(yolmt_calls_total{method=~"PutKey|DeleteKey|AppendLog"}[2m]))
+          > 0.1
+          and on (cluster) yolmt_has_majority == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the writes to keys and logs in {{ $labels.cluster }} fail."
+          runbook_url: docs/operations.md#writes-failing
+
+      - alert: YolmtRenewalsFailing
+        # Acquisitions are left out, since a waiter often ends at its deadline.
+        expr: |
+          sum by (cluster) (rate(yolmt_calls_total{
+            method=~"RenewLock",
+            status=~"UNAVAILABLE|DEADLINE_EXCEEDED|CANCELLED|RESOURCE_EXHAUSTED"
+          }[2m]))
+          / sum by (cluster) (rate(yolmt_calls_total{method=~"RenewLock"}[2m]))
+          > 0.1
+          and on (cluster) yolmt_has_majority == 1
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the renewals of locks in {{ $labels.cluster }} fail."
+          runbook_url: docs/operations.md#locks-lost
+
+      - alert: YolmtCallsRefused
+        # It covers every limit, that on held locks and keys with a TTL too.
+        expr: sum by (cluster, instance) (rate(yolmt_calls_total{status="RESOURCE_EXHAUSTED"}[2m])) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} of {{ $labels.cluster }} keeps refusing calls because it is at a limit."
+          runbook_url: docs/operations.md#overload
+
+      - alert: YolmtMemberOutdated
+        expr: max by (cluster, peer) (yolmt_peer_outdated) == 1
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: Member {{ $labels.peer }} of {{ $labels.cluster }} runs an older release, which may lack keys, locks and logs.
+          runbook_url: docs/operations.md#member-outdated

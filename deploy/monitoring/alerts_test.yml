@@ -229,3 +229,97 @@ tests:
             exp_annotations:
               summary: a of c has used 90% of its quota.
               runbook_url: docs/operations.md#quota-near
+
+  - name: a burst of failed writes is tolerated, a lasting share is not
+    interval: 1m
+    input_series:
+      - series: 'yolmt_has_majority{job="yolmt", cluster="c", instance="a"}'
+        values: 1x40
+      - series: 'yolmt_has_majority{job="yolmt", cluster="c", instance="b"}'
+        values: 1x40
+      - series: 'yolmt_calls_total{job="yolmt", cluster="c", instance="a", method="PutKey", status="OK"}'
+        values: 0+75x40
+      - series: 'yolmt_calls_total{job="yolmt", cluster="c", instance="b", method="AppendLog", status="UNAVAILABLE"}'
+        values: 0x4 500x15 525+25x19
+    alert_rule_test:
+      - { alertname: YolmtWritesFailing, eval_time: 6m, exp_alerts: [] }
+      - { alertname: YolmtWritesFailing, eval_time: 11m, exp_alerts: [] }
+      - alertname: YolmtWritesFailing
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: { cluster: c, severity: warning }
+            exp_annotations:
+              summary: 25% of the writes to keys and logs in c fail.
+              runbook_url: docs/operations.md#writes-failing
+      - { alertname: YolmtRenewalsFailing, eval_time: 35m, exp_alerts: [] }
+
+  - name: failed renewals count, and waiters that give up do not
+    interval: 1m
+    input_series:
+      - series: 'yolmt_has_majority{job="yolmt", cluster="c", instance="a"}'
+        values: 1x40
+      - series: 'yolmt_calls_total{job="yolmt", cluster="c", instance="a", method="RenewLock", status="OK"}'
+        values: 0+50x40
+      - series: 'yolmt_calls_total{job="yolmt", cluster="c", instance="a", method="RenewLock", status="CANCELLED"}'
+        values: 0x20 50+50x19
+      - series: 'yolmt_calls_total{job="yolmt", cluster="c", instance="a", method="AcquireLock", status="DEADLINE_EXCEEDED"}'
+        values: 0+900x40
+    alert_rule_test:
+      - { alertname: YolmtRenewalsFailing, eval_time: 20m, exp_alerts: [] }
+      - alertname: YolmtRenewalsFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { cluster: c, severity: critical }
+            exp_annotations:
+              summary: 50% of the renewals of locks in c fail.
+              runbook_url: docs/operations.md#locks-lost
+      - { alertname: YolmtWritesFailing, eval_time: 30m, exp_alerts: [] }
+
+  - name: without a majority, failed writes raise no alert of their own
+    interval: 1m
+    input_series:
+      - series: 'yolmt_has_majority{job="yolmt", cluster="c", instance="a"}'
+        values: 0x20
+      - series: 'yolmt_calls_total{job="yolmt", cluster="c", instance="a", method="RenewLock", status="CANCELLED"}'
+        values: 0+50x20
+      - series: 'yolmt_calls_total{job="yolmt", cluster="c", instance="a", method="PutKey", status="CANCELLED"}'
+        values: 0+50x20
+    alert_rule_test:
+      - { alertname: YolmtRenewalsFailing, eval_time: 20m, exp_alerts: [] }
+      - { alertname: YolmtWritesFailing, eval_time: 20m, exp_alerts: [] }
+
+  - name: the member that stays at a limit is named
+    interval: 1m
+    input_series:
+      - series: 'yolmt_calls_total{job="yolmt", cluster="c", instance="a", method="AcquireLock", status="RESOURCE_EXHAUSTED"}'
+        values: 0+5x20
+      - series: 'yolmt_calls_total{job="yolmt", cluster="c", instance="b", method="Propose", status="RESOURCE_EXHAUSTED"}'
+        values: 0 900x19
+    alert_rule_test:
+      - { alertname: YolmtCallsRefused, eval_time: 9m, exp_alerts: [] }
+      - alertname: YolmtCallsRefused
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { cluster: c, instance: a, severity: warning }
+            exp_annotations:
+              summary: a of c keeps refusing calls because it is at a limit.
+              runbook_url: docs/operations.md#overload
+
+  - name: an upgrade may take an hour
+    interval: 1m
+    input_series:
+      - series: 'yolmt_peer_outdated{job="yolmt", cluster="c", instance="a", peer="2"}'
+        values: 1x29 0x40
+      - series: 'yolmt_peer_outdated{job="yolmt", cluster="c", instance="a", peer="3"}'
+        values: 1x70
+      - series: 'yolmt_peer_outdated{job="yolmt", cluster="c", instance="b", peer="3"}'
+        values: 1x70
+    alert_rule_test:
+      - { alertname: YolmtMemberOutdated, eval_time: 59m, exp_alerts: [] }
+      - alertname: YolmtMemberOutdated
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: { cluster: c, peer: "3", severity: warning }
+            exp_annotations:
+              summary: Member 3 of c runs an older release, which may lack keys, locks and logs.
+              runbook_url: docs/operations.md#member-outdated

@@ -44,6 +44,10 @@ ROUNDS = "yolmt_decision_rounds"
 SYNC = "yolmt_storage_sync_seconds"
 # Every member counts every decision, so a sum would count each several times.
 DECISIONS = f"max({rate('yolmt_decisions_total')})"
+VERSIONS = f"max by (kind) ({rate('yolmt_versions_total')})"
+WRITES = 'method=~"PutKey|DeleteKey|AcquireLock|RenewLock|ReleaseLock|AppendLog|TrimLog"'
+# The same as in alerts.yml. A client that runs out of time cancels its call.
+FAILED = 'status=~"UNAVAILABLE|DEADLINE_EXCEEDED|CANCELLED|RESOURCE_EXHAUSTED"'
 MEAN_ROUNDS = f"sum({rate(ROUNDS + '_sum')}) / sum({rate(ROUNDS + '_count')})"
 
 
@@ -86,7 +90,7 @@ def summary() -> Panels:
         .no_value("idle"),
         figure(
             "Quota used",
-            "On the fullest member. From 90%, it refuses new proposals.",
+            "On the fullest member. From 90%, it refuses proposals, puts and appends.",
             "percentunit",
             f"max({now('yolmt_database_size_bytes')} / {now('yolmt_storage_quota_bytes')})",
             (0.8, "orange"),
@@ -98,7 +102,12 @@ def summary() -> Panels:
 def decisions() -> Panels:
     """How much is decided, and how fast."""
     return [
-        graph("Decisions a second", "For the whole cluster.", "short", {"decisions": DECISIONS}),
+        graph(
+            "Decisions a second",
+            "For the whole cluster. Versions of keys, locks and logs are counted apart.",
+            "short",
+            {"decisions": DECISIONS},
+        ),
         graph(
             "Decision latency",
             "From the opening of an instance on a member to its decision on that member's disk.",
@@ -132,6 +141,58 @@ def decisions() -> Panels:
     ]
 
 
+def chains() -> Panels:
+    """Keys, locks and logs."""
+    writes = rate("yolmt_calls_total", WRITES, 'status="OK"')
+
+    def failed_share(methods: str) -> str:
+        chosen = f'method=~"{methods}"'
+        failed = rate("yolmt_calls_total", chosen, FAILED)
+        return f"sum({failed}) / sum({rate('yolmt_calls_total', chosen)})"
+
+    return [
+        graph(
+            "Writes a second",
+            "Writes that got an answer, a mismatch included.",
+            "short",
+            {"{{method}}": f"sum by (method) ({writes})"},
+        ),
+        graph(
+            "Versions a second",
+            "Each version is one instance, and applies a batch of writes or an expiry.",
+            "short",
+            {"{{kind}}": VERSIONS},
+        ),
+        graph(
+            "Failed writes",
+            "The share of attempts that were refused, timed out or were given up.",
+            "percentunit",
+            {
+                "keys and logs": failed_share("PutKey|DeleteKey|AppendLog"),
+                "renewals of locks": failed_share("RenewLock"),
+            },
+        ).no_value("idle"),
+        graph(
+            "Held locks and keys with a TTL",
+            "Every member times all of them. At --max-waiters it takes no new one.",
+            "short",
+            {MEMBER: by_member(now("yolmt_timers"))},
+        ),
+        graph(
+            "Queued writes",
+            "Writes that wait for a version, and clients that wait for a lock.",
+            "short",
+            {MEMBER: by_member(now("yolmt_queued_commands"))},
+        ),
+        graph(
+            "Receipts in memory",
+            "They expose repeated writes. Beyond about a million, some are read from disk.",
+            "short",
+            {MEMBER: by_member(now("yolmt_cached_receipts"))},
+        ),
+    ]
+
+
 def members() -> Panels:
     """The members and the links between them."""
     return [
@@ -157,7 +218,7 @@ def members() -> Panels:
         ),
         graph(
             "Lag",
-            "Decisions and retirements that a member has not confirmed, by its peers' worst count.",
+            "Log entries that a member has not confirmed, by its peers' worst count.",
             "short",
             {"member {{peer}}": f"max by (peer) ({now('yolmt_peer_lag_entries')})"},
         ),
@@ -173,11 +234,59 @@ def members() -> Panels:
             "short",
             {LINK: by_member(rate("yolmt_resent_messages_total"))},
         ),
+        timeline(
+            "Links",
+            "1 → 2 is member 1's link to member 2.",
+            LINK,
+            by_member(now("yolmt_peer_connected")),
+            states(("down", "red"), ("up", "green")),
+        ),
+        graph(
+            "Refused and outdated peers",
+            "An outdated peer runs an older release. yolmt status says why one is refused.",
+            "none",
+            {
+                "member {{peer}} refused": f"max by (peer) ({now('yolmt_peer_refused')})",
+                "member {{peer}} outdated": f"max by (peer) ({now('yolmt_peer_outdated')})",
+            },
+        ),
+        graph(
+            "Traffic between members",
+            "The bytes of the frames that each member sends.",
+            "Bps",
+            {LINK: by_member(rate("yolmt_peer_bytes_total", 'direction="sent"'))},
+        ),
+    ]
+
+
+def algorithm() -> Panels:
+    """The consensus algorithm, which may be a remote one."""
+    failures = rate("yolmt_algorithm_failures_total")
+    return [
+        timeline(
+            "Algorithm",
+            "A member whose algorithm does not answer falls silent.",
+            MEMBER,
+            by_member(now("yolmt_algorithm_up")),
+            states(("down", "red"), ("up", "green")),
+        ),
+        graph(
+            "Steps a second",
+            "Calls of the algorithm.",
+            "short",
+            {MEMBER: by_member(rate("yolmt_algorithm_steps_total"))},
+        ),
+        graph(
+            "Failed steps a second",
+            "The member's log names the instances.",
+            "short",
+            {"member {{member}} {{kind}}": by_member(failures)},
+        ),
     ]
 
 
 def resources() -> Panels:
-    """Disk and memory."""
+    """Disk, memory and CPU."""
     return [
         graph(
             "Sync time, 99th percentile",
@@ -187,7 +296,7 @@ def resources() -> Panels:
         ),
         graph(
             "Database size and quota",
-            "Retire prefixes to free space.",
+            "To free space, retire prefixes, trim logs and delete keys.",
             "bytes",
             {
                 MEMBER: by_member(now("yolmt_database_size_bytes")),
@@ -199,6 +308,24 @@ def resources() -> Panels:
             "Resident memory of each member's process.",
             "bytes",
             {MEMBER: by_member(now("process_resident_memory_bytes"))},
+        ),
+        graph(
+            "Disk writes",
+            "The bytes of synced batches. Compaction comes on top.",
+            "Bps",
+            {MEMBER: by_member(rate("yolmt_storage_written_bytes_total"))},
+        ),
+        graph(
+            "CPU",
+            "Cores in use. Under light load, polling can take up to one.",
+            "short",
+            {MEMBER: by_member(rate("process_cpu_seconds_total"))},
+        ),
+        graph(
+            "Size of open instances",
+            "Their names and inputs, which --max-open-bytes limits.",
+            "bytes",
+            {MEMBER: by_member(now("yolmt_open_bytes"))},
         ),
     ]
 
@@ -221,7 +348,7 @@ def calls() -> Panels:
         ).no_value("no errors"),
         graph(
             "Waiters",
-            "Requests that wait for a decision.",
+            "Requests that wait for their reply. --max-waiters limits them.",
             "short",
             {MEMBER: by_member(now("yolmt_waiters"))},
         ),
@@ -251,7 +378,14 @@ def dashboard() -> models.Dashboard:
     )
     for panel in summary():
         board.with_panel(panel)
-    rows = {"Decisions": decisions, "Members": members, "Resources": resources, "Clients": calls}
+    rows = {
+        "Decisions": decisions,
+        "Keys, locks and logs": chains,
+        "Members": members,
+        "Algorithm": algorithm,
+        "Resources": resources,
+        "Clients": calls,
+    }
     for title, panels in rows.items():
         board.with_row(builders.Row(title))
         for panel in panels():

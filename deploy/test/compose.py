@@ -83,12 +83,12 @@ def running_cluster(**variables):
 class Load:
     """Runs load.sh, and checks what it was told."""
 
-    def __init__(self, cluster, directory):
+    def __init__(self, cluster, directory, *arguments):
         self.directory = directory
         directory.chmod(0o777)
         mounts = (f"--volume={directory}:/load", f"--volume={DEPLOY}/test/load.sh:/load.sh:ro")
         self.container = cluster.start_beside(
-            "load", *mounts, "--entrypoint=bash", images.yolmt(), "/load.sh"
+            "load", *mounts, "--entrypoint=bash", images.yolmt(), "/load.sh", *arguments
         )
 
     def calls(self, rival):

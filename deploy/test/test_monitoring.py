@@ -25,7 +25,7 @@ def cluster(tmp_path_factory):
     with running_cluster(PROMETHEUS_IMAGE=images.prometheus()) as cluster:
         cluster.up("prometheus")
         cluster.prometheus = "http://" + cluster.published("prometheus", 9090)
-        Load(cluster, tmp_path_factory.mktemp("load")).goes_on("at the start")
+        Load(cluster, tmp_path_factory.mktemp("load"), "chains").goes_on("at the start")
         # A refused call, for the panel of errors.
         assert cluster.inside("member1", "retire", "old/", "--yes").returncode == 0
         assert cluster.inside("member1", "propose", "old/1", "x").returncode == 6
@@ -57,6 +57,16 @@ def test_panel_has_data_with_the_labels_of_its_legend(cluster, title, target):
     found = wait_for(f"data for {title}", lambda: query(cluster, target["expr"]), seconds=60)
     wanted = set(re.findall(r"{{(\w+)}}", target.get("legendFormat", "")))
     assert all(wanted <= labels.keys() for labels, _ in found)
+
+
+def test_keys_locks_and_logs_reach_the_dashboard(cluster):
+    def busy(title, label):
+        return {labels[label] for labels, value in panel(cluster, title) if value > 0}
+
+    methods = {"PutKey", "AcquireLock", "RenewLock", "ReleaseLock", "AppendLog"}
+    wait_for("versions", lambda: busy("Versions a second", "kind") == {"key", "lock", "log"})
+    wait_for("writes", lambda: busy("Writes a second", "method") == methods)
+    wait_for("timers", lambda: busy("Held locks and keys with a TTL", "member") == {"1", "2", "3"})
 
 
 def test_the_cluster_variable_finds_the_cluster(cluster):
