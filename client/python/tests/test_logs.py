@@ -62,7 +62,7 @@ def test_bad_requests_name_their_cause(client, prefix):
     for entries, error, cause in [
         ([], yolmt.InvalidArgumentError, "entries"),
         ([b""] * 1025, yolmt.InvalidArgumentError, "1,?024"),
-        ([bytes(2**20)] * 5, yolmt.TooLargeError, "large"),
+        ([bytes(2**20)] * 5, yolmt.TooLargeError, "limit is 4 MiB"),
         (b"one", TypeError, r"write \[entry\]"),
         (["text"], TypeError, "entry must be bytes"),
     ]:
