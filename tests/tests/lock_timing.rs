@@ -39,6 +39,11 @@ async fn on_a_steady_machine(trial: impl AsyncFn(String) -> Result<(), String>) 
     }
 }
 
+fn acquisition(lock: &str, holder: &str, wait: bool) -> AcquireLockRequest {
+    let (lock, holder, ttl_ms) = (lock.into(), holder.into(), FOR_EVER.as_millis() as u32);
+    AcquireLockRequest { lock, holder, ttl_ms, wait, ..Default::default() }
+}
+
 /// Asks one member for the lock until it is granted, and the next if that one fails. Without
 /// `wait` it polls.
 async fn contend(
@@ -48,13 +53,7 @@ async fn contend(
     holder: &str,
     wait: bool,
 ) -> u64 {
-    let request = AcquireLockRequest {
-        lock: lock.into(),
-        holder: holder.into(),
-        ttl_ms: FOR_EVER.as_millis() as u32,
-        wait,
-        ..Default::default()
-    };
+    let request = acquisition(lock, holder, wait);
     let mut id = first_member;
     let mut stub = LockServiceClient::new(cluster.member(id).channel());
     loop {
@@ -69,6 +68,13 @@ async fn contend(
         }
         sleep(POLL_INTERVAL).await;
     }
+}
+
+/// Takes a lock that nobody may hold or wait for.
+async fn take_free(client: &RetryingClient, lock: &str, holder: &str) -> u64 {
+    let response = client.acquire_lock(acquisition(lock, holder, false)).await;
+    assert!(response.acquired, "{holder} asked for {lock}, and got {response:?}");
+    response.grant.unwrap().token
 }
 
 /// A holder that has renewed its lock once, and will never be heard of again.
@@ -211,7 +217,7 @@ async fn a_waiter_whose_member_has_died_is_skipped() {
     let cluster = Cluster::start(3).await;
     let client = RetryingClient::new(cluster.members());
     for (victim, survivor) in [(1, 2), (2, 3), (3, 1)] {
-        let token = client.hold_lock("lock", &format!("holder {victim}"), FOR_EVER).await;
+        let token = take_free(&client, "lock", "first").await;
         // The victim is killed while the call is open, so it cannot withdraw the waiter.
         tokio::select! {
             _ = contend(&cluster, victim, "lock", "gone", true) => panic!("the lock has two holders"),
@@ -228,6 +234,10 @@ async fn a_waiter_whose_member_has_died_is_skipped() {
         let next = in_time("the living waiter", contend(&cluster, survivor, "lock", "next", true));
         let (token, ()) = tokio::join!(next, client.release_lock("lock", token));
         client.release_lock("lock", token).await;
+
+        // The waiter does not come back with its member.
         cluster.start_all().await;
+        let token = take_free(&client, "lock", "after the restart").await;
+        client.release_lock("lock", token).await;
     }
 }
