@@ -164,6 +164,36 @@ def test_a_cancelled_waiter_leaves_no_grant_behind(fake, server):
     assert server.calls == ["acquire", "release 1"]
 
 
+def test_a_grant_that_lands_just_after_its_waiter_gave_up_is_released(connect, fake, server):
+    looks = []
+
+    def get(*_):
+        looks.append(None if not looks else server.grant)
+        return pb.GetLockResponse(grant=looks[-1])
+
+    methods = server.methods(AcquireLock=server.acquire_without_answering, GetLock=get)
+    with pytest.raises(yolmt.DeadlineExceededError):
+        connect(fake(**methods)).acquire_lock("a", timeout=0.4)
+    assert server.calls == ["acquire", "release 1"]
+
+
+def test_a_task_that_is_cancelled_as_it_leaves_the_block_still_releases(fake, server):
+    address = fake(**server.methods())
+
+    async def own(client):
+        async with client.lock("a", ttl=600, wait=False):
+            asyncio.current_task().cancel()
+
+    async def scenario():
+        async with yolmt.AsyncClient(address) as client:
+            owner = asyncio.create_task(own(client))
+            await asyncio.wait([owner])
+            await asyncio.to_thread(wait_for, "the release", lambda: "release 1" in server.calls)
+            return owner
+
+    assert asyncio.run(scenario()).cancelled()
+
+
 def test_a_waiter_moves_on_when_its_member_fails(connect, fake, server):
     holders = []
 

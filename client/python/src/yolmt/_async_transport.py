@@ -63,6 +63,11 @@ class AsyncTransport:
     def spawn(self, name: str, work: Coroutine[Any, Any, None]) -> None:
         _keep(asyncio.create_task(work, name=name))
 
+    async def shield(self, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(work)
+        _keep(task)
+        await asyncio.shield(task)
+
     async def close(self) -> None:
         self._closed = True
         # In some releases of gRPC, closing a channel leaves its streams open.

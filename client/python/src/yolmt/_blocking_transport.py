@@ -79,6 +79,9 @@ class BlockingTransport:
     def spawn(self, name: str, work: Coroutine[Any, Any, None]) -> None:
         threading.Thread(target=run, args=[work], name=name, daemon=True).start()
 
+    async def shield(self, work: Coroutine[Any, Any, None]) -> None:
+        await work
+
     def close(self) -> None:
         with self._lock:
             self._closed = True

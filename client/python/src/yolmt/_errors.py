@@ -24,7 +24,7 @@ class UnsupportedError(Error):
 
 
 class OutOfRangeError(Error):
-    """The offset has been trimmed, or lies past the log's end."""
+    """The offset to read has been trimmed, or the one to trim before lies past the log's end."""
 
 
 class UnauthenticatedError(Error):

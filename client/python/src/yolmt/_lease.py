@@ -93,6 +93,9 @@ class Lease:
             self._released = True
             self._wake_sleepers()
         timeout = min(max(left, CLEAN_UP_SECONDS), self._locks.caller.settings.timeout)
+        await self._locks.caller.transport.shield(self._give_back(timeout))
+
+    async def _give_back(self, timeout: float) -> None:
         with contextlib.suppress(Error):
             await self._locks.release(self.grant.lock, self.grant.token, timeout)
 

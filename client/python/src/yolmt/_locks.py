@@ -28,6 +28,9 @@ _FRESH_SHARE = 0.5
 # For each call that frees a grant which nobody wants. If it fails, the grant expires.
 CLEAN_UP_SECONDS = 1.0
 
+# A grant can still be made after its call was cancelled, until the news reaches the lock's home.
+_LATE_GRANT_SECONDS = 0.1
+
 
 class Locks:
     def __init__(self, caller: Caller) -> None:
@@ -57,7 +60,7 @@ class Locks:
             gave_up = isinstance(error, NO_ANSWER) or not isinstance(error, Error | GeneratorExit)
             # A holder of the caller's choice may be relying on a grant from an earlier call.
             if gave_up and holder is None:
-                await self._withdraw(name, request.holder)
+                await self.caller.transport.shield(self._withdraw(name, request.holder))
             if wait and isinstance(error, DeadlineExceededError):
                 message = f"the lock {name!r} was not granted within {timeout:.3g} s"
                 raise DeadlineExceededError(message) from error
@@ -117,9 +120,12 @@ class Locks:
     async def _withdraw(self, name: str, holder: str) -> None:
         """Frees a grant that was made just as its contender gave up."""
         with contextlib.suppress(Error):
-            grant = await self.get(name, CLEAN_UP_SECONDS)
-            if grant is not None and grant.holder == holder:
-                await self.release(name, grant.token, CLEAN_UP_SECONDS)
+            for pause in (0, _LATE_GRANT_SECONDS):
+                await self.caller.transport.mailbox().take(pause)
+                grant = await self.get(name, CLEAN_UP_SECONDS)
+                if grant is not None and grant.holder == holder:
+                    await self.release(name, grant.token, CLEAN_UP_SECONDS)
+                    return
 
 
 class _LockCursor:

@@ -70,6 +70,9 @@ class Transport(Protocol):
     def spawn(self, name: str, work: Coroutine[Any, Any, None]) -> None:
         """Runs `work` in the background, on a thread or as a task."""
 
+    async def shield(self, work: Coroutine[Any, Any, None]) -> None:
+        """Waits for `work`, which goes on in the background if the waiting task is cancelled."""
+
 
 def methods_of(channel: grpc.Channel | grpc.aio.Channel) -> dict[str, Any]:
     """The calls of all services, by name. No two services use the same name."""
