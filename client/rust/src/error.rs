@@ -58,7 +58,7 @@ pub enum Error {
     /// The key or log has accepted a higher fencing token, and nothing changed.
     #[error("a write with a higher fencing token came first")]
     Fenced,
-    /// The offset has been trimmed, or lies past the log's end.
+    /// The offset to read has been trimmed, or the one to trim before lies past the log's end.
     #[error("out of range: {0}")]
     OutOfRange(String),
     /// Another contender holds the lock, with this grant.

@@ -24,7 +24,7 @@ pub const RETIRED: u8 = 6;
 pub const FENCED: u8 = 7;
 /// The lock was lost, so its command was stopped.
 pub const LOCK_LOST: u8 = 8;
-/// The offset has been trimmed, or lies past the log's end.
+/// The offset to read has been trimmed, or the one to trim before lies past the log's end.
 pub const OUT_OF_RANGE: u8 = 9;
 /// The command to run under a lock could not be started, as in a shell.
 pub const CANNOT_RUN: u8 = 126;

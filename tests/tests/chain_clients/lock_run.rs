@@ -98,6 +98,7 @@ async fn contenders_wait_give_up_or_take_over_and_signals_reach_the_command() {
     let refused = lock_run(cluster, "a --no-wait", "echo ran").run().await.expect_code(3);
     assert_mentions(&refused.stderr, &["held by", &format!(":{}/", holder.pid())]);
     let late = lock_run(cluster, "a --timeout 1s", "echo ran").run().await.expect_code(4);
+    assert_mentions(&late.stderr, &["timed out", "the lock was not granted"]);
     let [ended, patient] = [(); 2].map(|()| lock_run(cluster, "a --json", "echo ran").spawn());
     wait_output(&ended, "waiting").await;
     ended.signal(Signal::SIGTERM);

@@ -140,7 +140,12 @@ async fn obtain(failover: &Failover, request: v1::AcquireLockRequest) -> Result<
     let mut backoff = Backoff::up_to(MAX_BACKOFF);
     loop {
         let sent_at = Instant::now();
-        let response = calls::acquire(&remaining, request.clone()).await?;
+        let response = match calls::acquire(&remaining, request.clone()).await {
+            Err(Error::DeadlineExceeded(cause)) if request.wait => {
+                return Err(Error::DeadlineExceeded(format!("the lock was not granted: {cause}")));
+            }
+            response => response?,
+        };
         let setback = match (response.acquired, response.grant.map(LockGrant::from_wire)) {
             (true, Some(grant)) => match confirm(failover, &grant, sent_at).await {
                 Ok(Some(renewed_at)) => return Ok(LockGuard::new(failover, grant, renewed_at)),
