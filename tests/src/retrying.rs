@@ -1,5 +1,6 @@
 //! Calls to keys, locks and logs that go from member to member until one answers.
 
+use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ use yolmt_proto::v1::{
     TrimLogRequest, WriteOptions,
 };
 
-use crate::{Member, in_time, is_unavailable};
+use crate::{Member, PATIENCE, is_unavailable};
 
 /// The next member is asked after this long without an answer. The delay doubles each time.
 const FIRST_DELAY: Duration = Duration::from_millis(100);
@@ -182,9 +183,8 @@ impl RetryingClient {
     where
         F: Future<Output = Result<Response<T>, Status>> + Send + 'static,
     {
-        let what = format!("{request:?}");
-        let mut attempts = JoinSet::new();
-        let answer = in_time(&what, async {
+        let (mut attempts, mut failures) = (JoinSet::new(), BTreeSet::new());
+        let answer = timeout(PATIENCE, async {
             let (mut index, mut delay) = (fastrand::usize(..self.channels.len()), FIRST_DELAY);
             loop {
                 index = (index + 1) % self.channels.len();
@@ -196,10 +196,12 @@ impl RetryingClient {
                 };
                 match ended.expect("an attempt panicked") {
                     Ok(Ok(response)) => return response.into_inner(),
-                    Ok(Err(status)) => assert!(
-                        is_unavailable(&status) || status.code() == Code::ResourceExhausted,
-                        "{what} failed: {status}"
-                    ),
+                    Ok(Err(status)) => {
+                        let is_passing =
+                            is_unavailable(&status) || status.code() == Code::ResourceExhausted;
+                        assert!(is_passing, "{request:?} failed: {status}");
+                        failures.insert(status.message().to_owned());
+                    }
                     Err(_) => {}
                 }
                 sleep(PAUSE_AFTER_FAILURE).await;
@@ -209,6 +211,8 @@ impl RetryingClient {
         if overtaken == Overtaken::LeaveRunning {
             attempts.detach_all();
         }
-        answer
+        answer.unwrap_or_else(|_| {
+            panic!("waited {PATIENCE:?} in vain for {request:?}; attempts failed with {failures:?}")
+        })
     }
 }

@@ -147,7 +147,7 @@ mod format_2 {
         AcquireLockRequest, AppendLogRequest, DeleteKeyRequest, GetKeyRequest, PutKeyRequest,
         ReadLogRequest, WriteOptions, WriteOutcome,
     };
-    use yolmt_tests::{RetryingClient, eventually};
+    use yolmt_tests::{RetryingClient, assert_mentions, eventually, in_time};
 
     use super::*;
 
@@ -305,5 +305,37 @@ mod format_2 {
             check_reads(member).await;
         }
         check_writes(&RetryingClient::new(cluster.members())).await;
+    }
+
+    /// A member that is down may have gone back to a release that cannot read format 2.
+    #[tokio::test]
+    async fn begins_only_with_word_from_every_member() {
+        let cluster = Cluster::start(3).await;
+        let majority = &cluster.members()[..2];
+        let restart_without_member_3 = async || {
+            cluster.kill_all();
+            majority.iter().for_each(Member::start);
+            for member in majority {
+                member.wait_ready().await;
+            }
+        };
+        restart_without_member_3().await;
+        for member in majority {
+            let mut stub = KeyServiceClient::new(member.channel());
+            let refused = in_time("the refusal", stub.put_key(put("key", "early"))).await;
+            let refused = refused.unwrap_err();
+            assert_eq!(refused.code(), Code::Unavailable, "{refused}");
+            assert_mentions(refused.message(), &["member 3"]);
+        }
+
+        cluster.start_all().await;
+        let client = RetryingClient::new([cluster.member(1)]);
+        assert_eq!(client.put_key(put("key", "first")).await.entry.unwrap().revision, 1);
+        restart_without_member_3().await;
+        for (revision, member) in (2..).zip(majority) {
+            let request = put("key", &input_of(member));
+            let response = RetryingClient::new([member]).put_key(request).await;
+            assert_eq!(response.entry.unwrap().revision, revision);
+        }
     }
 }

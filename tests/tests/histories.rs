@@ -47,6 +47,8 @@ async fn survives_every_fault(cluster: &Cluster) {
         .await;
     };
     let faults = async {
+        // The first write moves the cluster to format 2, and so needs word from every member.
+        progress().await;
         for _ in 0..if soak() { 20 } else { 1 } {
             for fault in Fault::shuffled() {
                 fault.during(cluster, &network, progress()).await;
