@@ -106,7 +106,8 @@ impl Maintenance {
         Ok(())
     }
 
-    /// Frees the space of retired decisions and superseded versions, and of all garbage once space is scarce.
+    /// Frees the space of retired decisions and superseded versions, and of all garbage once space
+    /// is scarce.
     fn sweep(&self) -> Result<(), StorageError> {
         let (mut sweeper, mut pause) = (self.store.sweeper(), MIN_COMPACTION_PAUSE);
         while self.keep_going() {

@@ -1,4 +1,5 @@
-//! What the sweeping thread waits for: retired prefixes, superseded versions, and a directory that is full.
+//! What the sweeping thread waits for: retired prefixes, superseded versions, and a directory that
+//! is full.
 
 use std::{
     sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},

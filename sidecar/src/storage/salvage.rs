@@ -1,19 +1,26 @@
 //! Reads what is left in a damaged directory.
 //!
-//! A decision or a retirement never changes, so any intact copy of one is true, in whatever file it
-//! lies. That needs neither the manifest nor the index. The entries are gathered in a
-//! temporary database, which sorts them.
+//! A decision, a version or a retirement never changes, so any intact copy of one is true, in
+//! whatever file it lies. That needs neither the manifest nor the index. The entries are gathered
+//! in a temporary database, which sorts them and finds each chain's head.
 
-use std::{collections::HashSet, fs, ops::Range, path::Path, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashSet},
+    fs,
+    ops::Range,
+    path::Path,
+    sync::Arc,
+};
 
 use yolmt_core::{
     Batch, EntryPayload, HardState, LogEntry, MemberSet, Name, Retired,
+    chain::{Chain, Version},
     codec::{CHAINS_FORMAT_VERSION, FORMAT_VERSION},
 };
 
 use super::{
     DirectoryOwner, FAMILIES, FORMAT_KEY, HARD_STATE_KEY, LOG, NAMES, RETIRED, Reader,
-    StorageError, Store,
+    StorageError, Store, chains,
     files::{self, Listing, batch, log, table::Table},
     name_from_key, number_from_key,
 };
@@ -21,7 +28,7 @@ use super::{
 /// Entries are stored whenever this much has been found.
 const BATCH_BYTES: usize = 4 << 20;
 
-/// The most damaged places, and the most lost names, that a report lists.
+/// The most damaged places, and the most lost names and chains, that a report lists.
 const MAX_LISTED: usize = 1000;
 
 /// What a salvage could not read.
@@ -31,9 +38,11 @@ pub(crate) struct Losses {
     pub damage: Vec<String>,
     /// Decisions that the index names, and that are neither found nor retired.
     pub names: Vec<Name>,
-    /// How many decisions are sure to be missing, among the writes that are known of.
+    /// Keys, locks and logs whose head in the index is newer than any version that was found.
+    pub chains: BTreeSet<Chain>,
+    /// How many entries are sure to be missing, among the writes that are known of.
     pub at_least: u64,
-    /// How many may be. A gap in the log before its last retirement may hold only retired ones.
+    /// How many may be. A gap in the log before its last sweep may hold only what was swept.
     pub at_most: u64,
     /// Whether there may have been writes after those that are known of.
     pub may_lack_newest: bool,
@@ -91,25 +100,43 @@ pub(crate) fn salvage(directory: &Path) -> Result<(Reader, Losses), StorageError
     }
     let reader = rescued.finish()?;
 
-    each_put(&listing, &mut Losses::default(), |family, key, _| {
-        if family == Some(NAMES)
-            && losses.names.len() < MAX_LISTED
-            && let Ok(name) = name_from_key(key)
-            && retired.covering(&name).is_none()
-            && reader.0.locate(&name)?.is_none()
-            && let Err(at) = losses.names.binary_search(&name)
-        {
-            losses.names.insert(at, name);
-        }
-        Ok(())
-    })?;
+    name_losses(&listing, &reader, &mut losses)?;
     let missing_later = (durable_position - last_retirement).saturating_sub(later);
-    losses.at_least = missing_later.max(losses.names.len() as u64);
+    losses.at_least = missing_later.max((losses.names.len() + losses.chains.len()) as u64);
     // Without damage, the earlier gaps are those of sweeps.
     let missing_earlier = last_retirement.saturating_sub(earlier);
     let unexplained = if losses.damage.is_empty() { 0 } else { missing_earlier };
     losses.at_most = losses.at_least.max(missing_later + unexplained);
     Ok((reader, losses))
+}
+
+/// Compares what is left of the index with what has been `rescued`.
+fn name_losses(
+    listing: &Listing,
+    rescued: &Reader,
+    losses: &mut Losses,
+) -> Result<(), StorageError> {
+    each_put(listing, &mut Losses::default(), |family, key, value| {
+        if family != Some(NAMES) {
+            return Ok(());
+        }
+        if let Some((chain, number)) = chains::indexed_head(key, value) {
+            if losses.chains.len() < MAX_LISTED
+                && rescued.retired_prefix_of(chain.name()).is_none()
+                && rescued.0.head_number(&chain)? < number
+            {
+                losses.chains.insert(chain);
+            }
+        } else if losses.names.len() < MAX_LISTED
+            && let Ok(name) = name_from_key(key)
+            && rescued.retired_prefix_of(&name).is_none()
+            && rescued.0.locate(&name)?.is_none()
+            && let Err(at) = losses.names.binary_search(&name)
+        {
+            losses.names.insert(at, name);
+        }
+        Ok(())
+    })
 }
 
 /// Finds the newest hard state and the list of retired prefixes, and notes all damage on the way.
@@ -217,9 +244,15 @@ impl Rescued {
         Ok(Self { store, batch, batch_names: HashSet::new(), batch_bytes: 0 })
     }
 
-    /// Returns whether the decision is new.
+    /// Returns whether the decision is new. A version that cannot be read is left out, as lost.
     fn add_decision(&mut self, name: Name, value: bytes::Bytes) -> Result<bool, StorageError> {
-        let is_new = self.store.0.locate(&name)?.is_none() && self.batch_names.insert(name.clone());
+        let is_wanted = match name.version() {
+            None => self.store.0.locate(&name)?.is_none(),
+            Some((chain, number)) => {
+                Version::from_value(&value).is_ok() && !self.store.0.has_version(chain, number)?
+            }
+        };
+        let is_new = is_wanted && self.batch_names.insert(name.clone());
         if is_new {
             self.add(EntryPayload::Decision { name, value })?;
         }

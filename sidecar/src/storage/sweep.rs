@@ -9,7 +9,7 @@ use yolmt_core::{EntryPayload, LogEntry, Name, codec};
 
 use super::{
     Database, FAMILIES, LOG, NAMES, OPEN, RETIRED, SWEPT, StorageError, UNSWEPT,
-    location::Location, name_from_key, options,
+    chains::SweepStarts, location::Location, name_from_key, options,
 };
 
 /// The most names that one piece deletes.
@@ -27,10 +27,27 @@ const GARBAGE_DIVISOR: u64 = 10;
 /// And until there is this much, since it also flushes every memtable.
 const MIN_GARBAGE_BYTES: u64 = 256 << 10;
 
+/// Replaced versions count only from this share of the directory,
+const REPLACED_DIVISOR: u64 = 4;
+
+/// and from this size. While writes go on, RocksDB's own compactions drop most of them.
+const MIN_REPLACED_BYTES: u64 = 32 << 20;
+
+/// Why a part of the log has become garbage.
+#[derive(Clone, Copy)]
+pub(super) enum Garbage {
+    /// A retirement or a trim has freed it.
+    Freed,
+    /// A later version of its key or lock has taken its place.
+    Replaced,
+}
+
 /// Deletes retired decisions and superseded versions. Its calls block.
 pub struct Sweeper {
     database: Arc<Database>,
-    garbage_bytes: u64,
+    pub(super) starts: SweepStarts,
+    freed_bytes: u64,
+    replaced_bytes: u64,
     /// The first and last chunk that hold garbage.
     garbage_chunks: Option<([u8; 8], [u8; 8])>,
     /// Whether an earlier run may have swept without compacting.
@@ -45,7 +62,9 @@ impl Sweeper {
             database.retired.read().prefixes().len() > 0 || database.chains.is_in_use();
         Self {
             database,
-            garbage_bytes: 0,
+            starts: SweepStarts::default(),
+            freed_bytes: 0,
+            replaced_bytes: 0,
             garbage_chunks: None,
             may_inherit_garbage,
             freed_open_bytes: None,
@@ -136,7 +155,7 @@ impl Sweeper {
         } else {
             batch.put_cf(family, key, codec::encode(&entries));
         }
-        self.note_garbage(key, chunk.len() as u64);
+        self.note_garbage(key, Garbage::Freed, chunk.len() as u64);
         Ok(())
     }
 
@@ -144,14 +163,17 @@ impl Sweeper {
         &self.database
     }
 
-    /// Notes garbage at the chunk `key`, of which `size_bytes` count towards a compaction.
-    pub(super) fn note_garbage(&mut self, key: [u8; 8], size_bytes: u64) {
-        self.garbage_bytes += size_bytes;
+    /// Notes `size_bytes` of garbage at the chunk `key`.
+    pub(super) fn note_garbage(&mut self, key: [u8; 8], garbage: Garbage, size_bytes: u64) {
+        match garbage {
+            Garbage::Freed => self.freed_bytes += size_bytes,
+            Garbage::Replaced => self.replaced_bytes += size_bytes,
+        }
         let (first, last) = self.garbage_chunks.unwrap_or((key, key));
         self.garbage_chunks = Some((first.min(key), last.max(key)));
     }
 
-    /// Hands the space of swept decisions back to the file system, if there is enough of it to be
+    /// Hands the space of what was swept back to the file system, if there is enough of it to be
     /// worth the work. If space is `scarce`, it frees every family's garbage.
     pub fn compact(&mut self, scarce: bool) {
         if scarce && std::mem::take(&mut self.may_inherit_garbage) {
@@ -164,8 +186,11 @@ impl Sweeper {
             let is_much = |freed_bytes| deleted_bytes - freed_bytes >= MIN_GARBAGE_BYTES;
             self.garbage_chunks.is_some() || self.freed_open_bytes.is_none_or(is_much)
         } else {
-            let worthwhile_bytes = || self.database.size_bytes() / GARBAGE_DIVISOR;
-            self.garbage_bytes >= MIN_GARBAGE_BYTES && self.garbage_bytes >= worthwhile_bytes()
+            let is_worthwhile = |bytes, min_bytes, divisor: u64| {
+                bytes >= min_bytes && bytes >= self.database.size_bytes() / divisor
+            };
+            is_worthwhile(self.freed_bytes, MIN_GARBAGE_BYTES, GARBAGE_DIVISOR)
+                || is_worthwhile(self.replaced_bytes, MIN_REPLACED_BYTES, REPLACED_DIVISOR)
         };
         if !is_due {
             return;
@@ -188,6 +213,6 @@ impl Sweeper {
             }
             self.freed_open_bytes = Some(deleted_bytes);
         }
-        self.garbage_bytes = 0;
+        (self.freed_bytes, self.replaced_bytes) = (0, 0);
     }
 }

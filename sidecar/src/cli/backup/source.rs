@@ -191,20 +191,19 @@ impl Source {
 }
 
 fn report(directory: &Path, losses: &Losses) {
-    let Losses { damage, names, at_least, at_most, may_lack_newest } = losses;
+    let Losses { damage, names, chains, at_least, at_most, may_lack_newest } = losses;
     let warn = |text: &str| note(format_args!("warning: {}: {text}", directory.display()));
     damage.iter().for_each(|damage| warn(damage));
     for name in names {
-        let text = Escaped(name.as_bytes());
-        match name.version() {
-            None => warn(&format!("lost the decision of {text}")),
-            Some((chain, _)) => {
-                warn(&format!("lost the newest state of the {} {text}", chain.kind().as_str()));
-            }
-        }
+        warn(&format!("lost the decision of {}", Escaped(name.as_bytes())));
+    }
+    for chain in chains {
+        let (kind, name) = (chain.kind().as_str(), Escaped(chain.name().as_bytes()));
+        warn(&format!("lost the newest state of the {kind} {name}"));
     }
     if at_least < at_most {
-        warn(&format!("lost {at_least} to {at_most} records; some of those may have been retired"));
+        let doubt = "some of those may have been retired or replaced";
+        warn(&format!("lost {at_least} to {at_most} records; {doubt}"));
     } else if *at_most > 0 {
         warn(&format!("lost {at_most} of its records"));
     }

@@ -11,6 +11,7 @@
 //! | 0xff, `v`, kind, name, 0xff, the number big-endian | [`VersionRecord`] |
 
 mod reading;
+mod sweep_starts;
 mod sweeping;
 
 use std::{
@@ -21,6 +22,7 @@ use std::{
 pub use reading::{LogRead, NewHeads, StoredVersion};
 use rocksdb::{DBRawIterator, WriteBatch};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+pub(super) use sweep_starts::SweepStarts;
 use yolmt_core::{
     Batch,
     chain::{Chain, Kind, Version},
@@ -58,6 +60,11 @@ fn version_key(chain: &Chain, number: u64) -> Vec<u8> {
     [&Table::Versions.key(chain)[..], &[0xff], &number.to_be_bytes()].concat()
 }
 
+fn number_from_version_key(key: &[u8]) -> Result<u64, StorageError> {
+    let number = key.last_chunk().map(|number| u64::from_be_bytes(*number));
+    number.ok_or_else(|| StorageError::corrupt("index key", "it is too short"))
+}
+
 /// The chain of a key of the heads or the timers.
 fn chain_from_key(key: &[u8]) -> Result<Chain, StorageError> {
     Chain::decode(&key[2..]).map_err(|error| StorageError::corrupt("index key", error))
@@ -78,6 +85,12 @@ struct VersionRecord {
     /// Where a log ends after it.
     next_offset: u64,
     size_bytes: u64,
+}
+
+/// The chain and the number of its head, if this record of `names` is a head's.
+pub(super) fn indexed_head(key: &[u8], record: &[u8]) -> Option<(Chain, u64)> {
+    let chain = key.strip_prefix(&[FIRST_KEY[0], Table::Heads as u8])?;
+    Some((Chain::decode(chain).ok()?, decode::<HeadRecord>(record).ok()?.number))
 }
 
 fn decode<T: DeserializeOwned>(record: &[u8]) -> Result<T, StorageError> {
@@ -130,6 +143,10 @@ impl Database {
     pub(super) fn head_number(&self, chain: &Chain) -> Result<u64, StorageError> {
         let head = self.record::<HeadRecord>(&Table::Heads.key(chain))?;
         Ok(head.map_or(0, |head| head.number))
+    }
+
+    pub(super) fn has_version(&self, chain: &Chain, number: u64) -> Result<bool, StorageError> {
+        Ok(self.record::<VersionRecord>(&version_key(chain, number))?.is_some())
     }
 
     /// Adds the index of the versions in `batch` to `out`. The first of all, open or decided, also

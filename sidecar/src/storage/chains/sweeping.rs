@@ -1,6 +1,6 @@
 //! Drops the versions that a later head supersedes, and the chains under a retired prefix.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use rocksdb::{DBRawIterator, WriteBatch};
 use yolmt_core::{
@@ -8,8 +8,10 @@ use yolmt_core::{
     codec,
 };
 
-use super::{SWEPT_KEY, Table, VersionRecord, decode, decode_version, version_key};
-use crate::storage::{LOG, NAMES, Reader, StorageError, Sweeper};
+use super::{
+    SWEPT_KEY, Table, VersionRecord, decode, decode_version, number_from_version_key, version_key,
+};
+use crate::storage::{LOG, NAMES, Reader, StorageError, Sweeper, sweep::Garbage};
 
 /// One piece reads this much of the log, and looks once at each chain in it.
 const PIECE_BYTES: usize = 4 << 20;
@@ -34,13 +36,17 @@ impl Sweeper {
         database.chains.raise_sweep_position(position);
         while swept < position && keep_going() {
             let page = reader.whole_log(swept, position, PIECE_BYTES)?;
-            let mut newest = BTreeMap::new();
+            let mut chains = BTreeMap::new();
             for (chain, number, value) in page.entries.iter().filter_map(|it| it.fact.version()) {
-                let held = newest.entry(chain).or_insert((number, value));
-                *held = std::cmp::max_by_key(*held, (number, value), |(number, _)| *number);
+                let (oldest, newest) = chains.entry(chain).or_insert((number, (number, value)));
+                *oldest = number.min(*oldest);
+                *newest = std::cmp::max_by_key(*newest, (number, value), |(number, _)| *number);
             }
-            for (chain, (number, value)) in newest.into_iter().filter(|(_, (it, _))| *it > 1) {
-                self.drop_superseded((chain, number), &decode_version(value)?, &mut batch)?;
+            for (chain, (oldest, (number, value))) in chains {
+                // A version can be copied from a peer after later ones have been swept.
+                let (start, head) = (self.starts.take(chain).min(oldest), decode_version(value)?);
+                let start = self.drop_superseded(chain, start..number, &head, &mut batch)?;
+                self.starts.set(chain, start);
             }
             // The next piece would find them again.
             database.write_unsynced(std::mem::take(&mut batch))?;
@@ -53,29 +59,33 @@ impl Sweeper {
         Ok(())
     }
 
+    /// Deletes those of the `older` versions that `head` supersedes. Returns where they end.
     fn drop_superseded(
         &mut self,
-        (chain, number): (&Chain, u64),
+        chain: &Chain,
+        older: Range<u64>,
         head: &Version,
         batch: &mut WriteBatch,
-    ) -> Result<(), StorageError> {
-        let (database, needed) = (Arc::clone(self.database()), head.first_needed().min(number));
-        if needed <= 1 {
-            return Ok(());
+    ) -> Result<u64, StorageError> {
+        let (database, needed) = (Arc::clone(self.database()), head.first_needed().min(older.end));
+        if needed <= older.start {
+            return Ok(older.start);
         }
-        let cursor = database.records(&version_key(chain, 1), version_key(chain, needed));
+        let mut cursor =
+            database.records(&version_key(chain, older.start), version_key(chain, needed));
         let is_superseded =
             |record: &VersionRecord| head.supersedes(needed - 1, record.next_offset);
-        // Compaction gets to the versions of keys and locks by itself, as new ones keep coming.
-        self.drop_versions(cursor, is_superseded, chain.kind() == Kind::Log, batch)
+        let garbage = if chain.kind() == Kind::Log { Garbage::Freed } else { Garbage::Replaced };
+        self.drop_versions(&mut cursor, is_superseded, garbage, batch)?;
+        cursor.key().map_or(Ok(needed), number_from_version_key)
     }
 
     /// Deletes versions from `cursor` on, while they are `unwanted`.
     fn drop_versions(
         &mut self,
-        mut cursor: DBRawIterator<'_>,
+        cursor: &mut DBRawIterator<'_>,
         is_unwanted: impl Fn(&VersionRecord) -> bool,
-        wants_compaction: bool,
+        garbage: Garbage,
         batch: &mut WriteBatch,
     ) -> Result<(), StorageError> {
         let database = Arc::clone(self.database());
@@ -87,7 +97,7 @@ impl Sweeper {
             let chunk_key = record.position.to_be_bytes();
             batch.delete_cf(database.family(LOG), chunk_key);
             batch.delete_cf(database.family(NAMES), key);
-            self.note_garbage(chunk_key, if wants_compaction { record.size_bytes } else { 0 });
+            self.note_garbage(chunk_key, garbage, record.size_bytes);
             if batch.len() >= WRITE_KEYS {
                 database.write_unsynced(std::mem::take(batch))?;
             }
@@ -119,7 +129,8 @@ impl Sweeper {
                 }
                 cursor.status()?;
             }
-            self.drop_versions(under(Table::Versions), |_| keep_going(), true, &mut batch)?;
+            let mut versions = under(Table::Versions);
+            self.drop_versions(&mut versions, |_| keep_going(), Garbage::Freed, &mut batch)?;
         }
         if !batch.is_empty() {
             database.write_unsynced(batch)?;

@@ -1,5 +1,6 @@
 //! The real store against the core's model of one.
 
+mod chains;
 mod damage;
 
 use bytes::Bytes;
