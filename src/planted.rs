@@ -33,6 +33,10 @@ pub(crate) enum Fault {
     ReadsAskOnce,
     /// A read of a chain is answered from the local head alone.
     AnswersFromLocalHead,
+    /// A comparison fails because of the local head alone.
+    ComparesWithLocalHead,
+    /// A member that learns a later head takes its commands to have lost in the versions between.
+    TakesSkippedVersionsForLost,
     /// A command is applied although a receipt of it is kept.
     IgnoresReceipts,
     /// A command is applied although its receipt may have been dropped.
@@ -43,6 +47,8 @@ pub(crate) enum Fault {
     CountsTicks,
     /// Every version of a lock starts its timer again, also one of a rival's failed attempt.
     RivalsRenew,
+    /// Every outage gives a holder more time, not only the first since its renewal.
+    RepeatsGrace,
     /// Members do not tell each other how long they have known of a renewal.
     KeepsTimersToItself,
 }

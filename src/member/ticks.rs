@@ -8,7 +8,7 @@ impl Member {
     /// It times TTLs, receipts and the ages in reports. No agreement depends on it.
     pub fn set_time(&mut self, since_start_us: u64) {
         self.time_us = match self.config.planted().has(Fault::CountsTicks) {
-            true => self.now * 10_000,
+            true => self.now * 50_000,
             false => since_start_us,
         };
     }

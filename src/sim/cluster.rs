@@ -4,6 +4,7 @@ use std::fmt;
 
 use super::{
     audit::Auditor,
+    clocks::Clocks,
     configuration::Step,
     summary::Summary,
     violation::{Checked, ensure, violation},
@@ -13,6 +14,7 @@ use crate::{
     InstanceRecord, LogEntry, Member, MemberId, MemberSet, MemoryStore, Name, PerMember, Recovered,
     Reply, Request, RequestId, StoredLog, Synced, VotingState, Write,
     algorithm::{StepInput, StepResult},
+    chain::{ChainConfig, ChainReply, ChainRequest},
     codec,
 };
 
@@ -40,6 +42,9 @@ pub(super) struct Cluster<'a> {
     pub is_audited: bool,
     /// The members whose links are those of the first release, without extensions.
     pub released: MemberSet,
+    /// What a member starts its chains with.
+    pub chain_config: ChainConfig,
+    clocks: Clocks,
     /// The time, for the tracer.
     pub now: u64,
     pub max_round: u64,
@@ -55,6 +60,8 @@ impl<'a> Cluster<'a> {
         Self {
             nodes: config.membership().per_member(node),
             auditor: Auditor::new(&config),
+            chain_config: ChainConfig::default(),
+            clocks: Clocks::new(config.membership().per_member(|_| 1000)),
             random,
             config,
             encodes: false,
@@ -124,10 +131,28 @@ impl<'a> Cluster<'a> {
         self.note(format_args!("member {id} starts"));
         let config = Config { id, seed: self.random.u64(1..), ..self.config.clone() };
         let node = &mut self.nodes[id];
-        let member = load(config, node.disk.recover())
+        let mut member = load(config, node.disk.recover())
             .map_err(|error| violation!(Encoding, "member {id} refuses its own disk: {error}"))?;
+        member.start_chains(self.chain_config, &node.disk);
         node.member = Some(member);
+        self.clocks.restart(id);
         Ok(())
+    }
+
+    pub fn set_clocks(&mut self, clocks: Clocks) {
+        // Members allow for one thousandth by themselves.
+        self.auditor.chains.clock_error = clocks.max_error().saturating_sub(1);
+        self.clocks = clocks;
+    }
+
+    /// Sets the true time. Without this, the members' clocks stand still.
+    pub fn set_time(&mut self, now_us: u64) {
+        self.auditor.chains.now_us = now_us;
+        self.clocks.set(now_us);
+        for id in self.ids() {
+            let time_us = self.clocks.read(id);
+            self.member_mut(id).into_iter().for_each(|member| member.set_time(time_us));
+        }
     }
 
     fn is_extended(&self, from: MemberId, to: MemberId) -> bool {
@@ -172,7 +197,45 @@ impl<'a> Cluster<'a> {
         Some(RequestId { call, index: 0 })
     }
 
+    pub fn request_of_chain(&mut self, id: MemberId, request: ChainRequest) -> Option<RequestId> {
+        let Node { member: Some(member), disk, .. } = &mut self.nodes[id] else {
+            return None;
+        };
+        self.request_count += 1;
+        let call = RequestId { call: self.request_count, index: 0 };
+        member.handle_chain_request(call, request.clone(), disk);
+        let command = member.command_id(call);
+        self.note(format_args!("member {id} gets request {}: {request:?}", call.call));
+        let was_retired = self.auditor.is_confirmed_retired(request.chain().name());
+        self.auditor.chains.requested((id, call), request, command, was_retired);
+        Some(call)
+    }
+
+    /// Returns whether the member had chains that were due.
+    pub fn advance_chains(&mut self, id: MemberId) -> bool {
+        let Node { member, disk, .. } = &mut self.nodes[id];
+        let member = member.as_mut().filter(|member| member.has_due_chains());
+        member.map(|member| member.advance_chains(disk)).is_some()
+    }
+
+    pub fn drain_chain_replies(&mut self, id: MemberId) -> Checked<Vec<ChainReply>> {
+        let mut replies = Vec::new();
+        while let Some(reply) = self.member_mut(id).and_then(Member::poll_chain_reply) {
+            self.note(format_args!("request {} ends: {:?}", reply.id.call, reply.result));
+            if self.is_audited {
+                self.auditor.replied_of_chain(id, &reply)?;
+            }
+            replies.push(reply);
+        }
+        Ok(replies)
+    }
+
     pub fn cancel(&mut self, request: RequestId) {
+        if let Some(pending) = self.auditor.chains.pending.remove(&request) {
+            self.note(format_args!("request {} is cancelled", request.call));
+            let member = self.member_mut(pending.member);
+            return member.into_iter().for_each(|member| member.cancel_chain_request(request));
+        }
         let Some(pending) = self.auditor.pending.remove(&request) else { return };
         self.note(format_args!("request {} is cancelled", request.call));
         if let Some(member) = self.member_mut(pending.member) {
@@ -240,7 +303,7 @@ impl<'a> Cluster<'a> {
                 self.auditor.stored_on_stale(batch);
                 return Ok(());
             }
-            self.auditor.stored(id, batch)?;
+            self.auditor.stored(id, batch, &node.disk)?;
             self.auditor.check_shown(id, &node.disk)?;
             if joins {
                 self.auditor.joined(id, &node.disk)?;
@@ -263,8 +326,8 @@ impl<'a> Cluster<'a> {
             let page = theirs.log(old.copied, new.copied, usize::MAX).expect("memory never fails");
             for LogEntry { position, fact: payload, .. } in page.entries {
                 let (what, name, is_decided) = match &payload {
-                    EntryPayload::Decision { name, .. } => {
-                        ("decision", name, disk.decisions().contains_key(name))
+                    EntryPayload::Decision { name, value } => {
+                        ("decision", name, disk.holds(name, value))
                     }
                     EntryPayload::Retirement(prefix) => ("retirement", prefix, false),
                 };
@@ -303,7 +366,9 @@ impl<'a> Cluster<'a> {
     }
 
     pub fn deliver(&mut self, from: MemberId, to: MemberId, extended: ExtendedFrame) {
-        if self.tracer.is_some() && self.member(to).is_some() && !extended.frame.is_heartbeat() {
+        let chains = extended.extension.as_ref().and_then(|it| it.chains.as_ref());
+        let is_heartbeat = || extended.frame.is_heartbeat() && chains.is_none_or(|it| it.is_empty());
+        if self.tracer.is_some() && self.member(to).is_some() && !is_heartbeat() {
             self.note(format_args!("member {to} hears member {from}: {}", Summary(&extended)));
         }
         if let Node { member: Some(member), disk, .. } = &mut self.nodes[to] {

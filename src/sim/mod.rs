@@ -5,6 +5,7 @@
 
 mod audit;
 mod check;
+mod clocks;
 mod cluster;
 mod configuration;
 mod eager;
@@ -109,6 +110,27 @@ impl Simulation<'_> {
     ) -> Result<Measure, Violation> {
         World::new(self.cluster(seed, Some(Box::new(tracer))), self.algorithm, Faults::Lasting)
             .run()
+    }
+
+    /// Runs the eager model with clients of keys, locks and logs, and clocks that run at different
+    /// rates. In a quarter of the runs the faults last. It ignores [`Self::model`].
+    pub fn run_with_chains(&self, seed: u64) -> Result<Measure, Violation> {
+        self.run_with_chains_in(self.cluster(seed, None))
+    }
+
+    /// Is to [`run_with_chains`](Self::run_with_chains) what [`trace`](Self::trace) is to
+    /// [`run`](Self::run).
+    pub fn trace_with_chains(
+        &self,
+        seed: u64,
+        tracer: impl FnMut(u64, std::fmt::Arguments<'_>),
+    ) -> Result<Measure, Violation> {
+        self.run_with_chains_in(self.cluster(seed, Some(Box::new(tracer))))
+    }
+
+    fn run_with_chains_in<'a>(&'a self, mut cluster: Cluster<'a>) -> Checked<Measure> {
+        let faults = if cluster.random.u8(..4) == 0 { Faults::Lasting } else { Faults::Passing };
+        World::new(cluster, self.algorithm, faults).with_chains().run()
     }
 
     fn cluster<'a>(&self, seed: u64, tracer: Tracer<'a>) -> Cluster<'a> {

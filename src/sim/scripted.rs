@@ -5,8 +5,13 @@ use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 use super::{cluster::Cluster, violation::Checked};
 use crate::{
     Batch, Config, ExtendedFrame, Member, MemberId, MemberSet, MemoryStore, Outcome, Rejection,
-    Request, Write, algorithm::Algorithm,
+    Request, Write,
+    algorithm::Algorithm,
+    chain::{Answer, ChainRejection, ChainRequest},
 };
+
+/// The sidecar's usual tick.
+const TICK_US: u64 = 10_000;
 
 /// Real members on a network that is instant, and that fails only where it is told to.
 ///
@@ -26,6 +31,9 @@ pub struct ScriptedCluster {
     slow_disks: MemberSet,
     writes: BTreeMap<MemberId, Write>,
     replies: BTreeMap<u64, Result<Outcome, Rejection>>,
+    chain_replies: BTreeMap<u64, Result<Answer, ChainRejection>>,
+    /// The clocks stand still until the first request about a chain.
+    now_us: Option<u64>,
     frame_bytes: usize,
 }
 
@@ -51,6 +59,8 @@ impl ScriptedCluster {
             slow_disks: MemberSet::EMPTY,
             writes: BTreeMap::new(),
             replies: BTreeMap::new(),
+            chain_replies: BTreeMap::new(),
+            now_us: None,
             frame_bytes: 0,
         };
         scripted.cluster.encodes = true;
@@ -182,6 +192,26 @@ impl ScriptedCluster {
         self.replies.get(&call).cloned()
     }
 
+    /// Makes a client's request about a key, a lock or a log, and returns its number. From the first
+    /// one on, each tick takes 10 ms.
+    pub fn request_of_chain(&mut self, id: u32, request: ChainRequest) -> u64 {
+        self.now_us.get_or_insert(0);
+        self.cluster.request_of_chain(MemberId(id), request).expect("the member is up").call
+    }
+
+    /// The reply to such a request, once it has come.
+    pub fn chain_reply(&self, call: u64) -> Option<Result<Answer, ChainRejection>> {
+        self.chain_replies.get(&call).cloned()
+    }
+
+    /// Moves all clocks on without a tick, as a pause of every member would.
+    pub fn pass_time(&mut self, duration_us: u64) {
+        if let Some(now_us) = &mut self.now_us {
+            *now_us += duration_us;
+            self.cluster.set_time(*now_us);
+        }
+    }
+
     /// Lets one member step and write until it has nothing left to do.
     pub fn work(&mut self, id: u32) {
         self.work_unless(id, &|_, _| false);
@@ -194,6 +224,9 @@ impl ScriptedCluster {
                 let results = inputs.iter().map(|input| self.algorithm.step(input)).collect();
                 passed(self.cluster.handle_steps(id, inputs, results));
             }
+            if self.cluster.advance_chains(id) {
+                continue;
+            }
             self.writes.extend(passed(self.cluster.poll_write(id)).map(|write| (id, write)));
             match self.writes.get(&id).filter(|_| !self.slow_disks.contains(id)) {
                 Some(write) if crashes(number, write.batch()) => {
@@ -204,6 +237,8 @@ impl ScriptedCluster {
                 None => break,
             }
         }
+        let replies = passed(self.cluster.drain_chain_replies(id));
+        self.chain_replies.extend(replies.into_iter().map(|reply| (reply.id.call, reply.result)));
         let replies = passed(self.cluster.drain(id));
         self.replies.extend(replies.into_iter().map(|reply| (reply.id.call, reply.result)));
     }
@@ -258,6 +293,7 @@ impl ScriptedCluster {
     pub fn run_unless(&mut self, ticks: u32, crashes: impl Fn(u32, &Batch) -> bool) {
         for _ in 0..ticks {
             self.cluster.note(format_args!("tick"));
+            self.pass_time(TICK_US);
             self.running().for_each(|id| self.member(id).handle_tick());
             self.settle_unless(&crashes);
         }

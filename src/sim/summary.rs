@@ -5,6 +5,7 @@ use std::fmt::{self, Formatter};
 use super::violation::Shown;
 use crate::{
     Batch, EntryPayload, ExtendedFrame, Outcome, Rejection, Request,
+    chain::{Chain, ChainBody},
     frame::{Input, InstanceMessages},
 };
 
@@ -32,8 +33,22 @@ impl fmt::Display for Summary<'_, ExtendedFrame> {
         parts.extend(body.questions.iter().map(|probe| format!("has {:?} started?", probe.name)));
         let started = |is_started| if is_started { "it has started" } else { "it has not started" };
         parts.extend(body.findings.iter().map(|reply| started(reply.started).to_owned()));
+        let chains = extension.as_ref().and_then(|it| it.chains.as_ref());
+        parts.extend(chains.into_iter().flat_map(describe_chains));
         formatter.write_str(&parts.join("; "))
     }
+}
+
+fn describe_chains(body: &ChainBody) -> Vec<String> {
+    let chain = |bytes| Chain::decode(bytes).map_or_else(|it| it.to_string(), |it| format!("{it:?}"));
+    let forwards = body.forwards.iter().map(|forward| match &forward.submission {
+        Some(it) => format!("a command for {} after version {}", chain(&forward.chain), it.base),
+        None => format!("a waiter leaves {}", chain(&forward.chain)),
+    });
+    let probes = body.probes.iter().map(|probe| format!("how far is {}?", chain(&probe.chain)));
+    let replies = body.replies.iter().map(|reply| format!("version {} has started", reply.started));
+    let timers = body.timers.iter().map(|it| format!("{} has {} us", chain(&it.chain), it.left_us));
+    forwards.chain(probes).chain(replies).chain(timers).collect()
 }
 
 impl fmt::Display for Summary<'_, InstanceMessages> {
@@ -58,6 +73,9 @@ impl fmt::Display for Summary<'_, InstanceMessages> {
 impl fmt::Display for Summary<'_, EntryPayload> {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
         match self.0 {
+            EntryPayload::Decision { name, .. } if name.version().is_some() => {
+                write!(formatter, "{name:?}")
+            }
             EntryPayload::Decision { name, value } => {
                 write!(formatter, "{name:?} is {}", Shown(value))
             }

@@ -1,8 +1,11 @@
 //! Clients' requests about chains, and their replies.
 
 use crate::{
-    Member, Rejection, RequestId, StoredLog, VotingState,
-    chain::{Chain, ChainRejection, ChainReply, ChainRequest, Command, Operation, answer_of_read},
+    Fault, Member, Rejection, RequestId, StoredLog, VotingState,
+    chain::{
+        Answer, Chain, ChainRejection, ChainReply, ChainRequest, Command, CommandId, Operation,
+ WriteOutcome, answer_of_read,
+    },
     parts::chains::Shown,
 };
 
@@ -29,6 +32,11 @@ impl Member {
         if !self.chains.reads.cancel(id) {
             self.chains.commands.cancel(id, &mut self.chains.forwarder);
         }
+    }
+
+    /// What the receipt of a pending write will be known by.
+    pub(crate) fn command_id(&self, id: RequestId) -> Option<CommandId> {
+        self.chains.commands.id_of(id)
     }
 
     /// Whether every member is known to support keys, locks and logs.
@@ -59,6 +67,14 @@ impl Member {
             ChainRequest::Read(_) => {
                 let started = self.started_after(&chain, head);
                 self.chains.reads.begin(id, chain.clone(), (head, started), self.now);
+            }
+            ChainRequest::Write(_, Command { operation: Operation::Put(put), .. })
+                if self.config.planted().has(Fault::ComparesWithLocalHead)
+                    && head == 0
+                    && put.expected_revision > Some(0) =>
+            {
+                let result = Ok(Answer::Key { outcome: WriteOutcome::Mismatch, entry: None });
+                self.clients.push_chain_reply(ChainReply { id, result });
             }
             ChainRequest::Write(_, command) => {
                 if !is_retired {

@@ -14,7 +14,7 @@ use super::{ChainMap, Forwarder, Shown, chain_map};
 use crate::{
     Config, Fault, MemberId, MemberSet, Membership, Planted, RequestId,
     chain::{
-        Chain, ChainConfig, ChainRejection, ChainReply, Command, Draft, Forward, Operation,
+        Chain, ChainConfig, ChainRejection, ChainReply, Command, CommandId, Draft, Forward, Operation,
         Submission, Taken, answer_of_write,
     },
 };
@@ -212,10 +212,11 @@ impl Commands {
     pub fn settle(&mut self, chain: &Chain, shown: &Shown) -> Vec<ChainReply> {
         let version = shown.version();
         let receipts: BTreeMap<_, _> = version.receipts.iter().map(|it| (it.id(), it)).collect();
+        let skips = self.planted.has(Fault::TakesSkippedVersionsForLost);
         let ended = self.remove_where(chain, |Entry { submission, .. }| {
             let has_ended = receipts.contains_key(&submission.id());
-            if !has_ended && submission.base + 1 == shown.number() {
-                submission.base += 1;
+            if !has_ended && (submission.base + 1 == shown.number() || skips) {
+                submission.base = submission.base.max(shown.number());
             }
             has_ended
         });
@@ -343,6 +344,11 @@ impl Commands {
     pub fn take_all_of(&mut self, chain: &Chain) -> Vec<RequestId> {
         let removed = self.remove_where(chain, |_| true).into_iter();
         removed.filter_map(|entry| Some(entry.client?.id)).collect()
+    }
+
+    pub fn id_of(&self, id: RequestId) -> Option<CommandId> {
+        let (chain, ticket) = self.clients.get(&id)?;
+        Some(self.queues[chain][&(self.membership.id(), *ticket)].submission.id())
     }
 
     pub fn has_any(&self, chain: &Chain) -> bool {

@@ -114,7 +114,7 @@ impl Timers {
     fn extend_after_outage(&mut self, time_us: u64) {
         for (chain, timer) in &mut self.timers {
             let deadline_us = time_us + self.config.grace_us.min(timer.ttl_us);
-            if !timer.is_final && timer.deadline_us < deadline_us {
+            if (!timer.is_final || self.planted.has(Fault::RepeatsGrace)) && timer.deadline_us < deadline_us {
                 move_deadline(&mut self.deadlines, chain, timer, deadline_us);
             }
         }

@@ -63,6 +63,13 @@ impl Auditor {
         disk: &MemoryStore,
     ) -> Checked {
         let name = &sent.name;
+        if let Some((chain, number @ 2..)) = name.version() {
+            ensure!(
+                self.decision(&chain.version(number - 1)).is_some(),
+                SyncBeforeEffect,
+                "member {from} sends {name:?}, which builds on a version that is on no disk"
+            );
+        }
         let Some(history) = self.instances.get(name) else { return Ok(()) };
         let (sender, recipient) = (history.rotation.process(from), history.rotation.process(to));
         let message = |from, to, number: u64| {
@@ -83,7 +90,7 @@ impl Auditor {
                 None if number == 0 => {
                     disk.open().contains_key(name)
                         || history.decided.contains(from)
-                        || disk.retired().covering(name).is_some()
+                        || disk.closes(name)
                 }
                 None => false,
             };

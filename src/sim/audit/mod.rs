@@ -4,13 +4,16 @@
 //! is on disk: one that was never written, and never showed, did not happen. Each step that counts
 //! is replayed in the crash-stop model, so every run also tests the paper's superword lemma.
 
+mod chains;
 mod effects;
+mod model;
 mod replies;
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
+use self::chains::ChainAuditor;
 pub(super) use self::replies::Pending;
 use super::{
     configuration::{Configuration, Step},
@@ -50,6 +53,7 @@ pub(super) struct Auditor {
     membership: Membership,
     pub instances: BTreeMap<Name, History>,
     pub pending: BTreeMap<RequestId, Pending>,
+    pub chains: ChainAuditor,
     /// The decisions that clients were shown, each with the member and the position by which it
     /// has promised to store it. Those that have been checked are taken out.
     shown: Vec<(MemberId, u64, Name)>,
@@ -66,6 +70,7 @@ impl Auditor {
             shown: Vec::new(),
             instances: BTreeMap::new(),
             pending: BTreeMap::new(),
+            chains: ChainAuditor::default(),
             retirements: BTreeMap::new(),
             confirmed_retirements: Vec::new(),
         }
@@ -95,12 +100,23 @@ impl Auditor {
         history.proposed.push(value.clone());
     }
 
-    fn is_confirmed_retired(&self, name: &Name) -> bool {
+    /// Members propose versions by themselves. One is judged once it is decided.
+    fn saw_input(&mut self, name: &Name, input: &Bytes) {
+        let is_known = || self.instances.get(name).is_some_and(|it| it.proposed.contains(input));
+        if name.version().is_some() && !is_known() {
+            self.proposed(name, input);
+        }
+    }
+
+    pub fn is_confirmed_retired(&self, name: &Name) -> bool {
         self.confirmed_retirements.iter().any(|prefix| name.starts_with(prefix.as_str()))
     }
 
     /// Notes a step that `member` has taken in memory.
     pub fn stepped(&mut self, member: MemberId, name: &Name, step: Step) -> Checked {
+        if let Origin::Proposal(input) = &step.input.from {
+            self.saw_input(name, input);
+        }
         let history = self.history(name)?;
         ensure!(
             !history.decided.contains(member),
@@ -121,7 +137,8 @@ impl Auditor {
 
     /// Notes which steps `member` has put into a write.
     pub fn writing(&mut self, member: MemberId, batch: &Batch) -> Checked {
-        for (name, _) in &batch.open {
+        for (name, record) in &batch.open {
+            self.saw_input(name, &record.input);
             let history = self.history(name)?;
             history.writing[member] = std::mem::take(&mut history.unwritten[member]);
         }
@@ -137,9 +154,14 @@ impl Auditor {
         Ok(())
     }
 
-    /// Checks a write that has reached `member`'s disk.
-    pub fn stored(&mut self, member: MemberId, batch: &Batch) -> Checked {
+    /// Checks a write that has reached `member`'s `disk`.
+    pub fn stored(&mut self, member: MemberId, batch: &Batch, disk: &MemoryStore) -> Checked {
         for (name, record) in &batch.open {
+            ensure!(
+                name.version().is_none_or(|(chain, number)| disk.head_number(chain) + 1 == number),
+                Integrity,
+                "member {member} votes in {name:?}, which does not follow its head"
+            );
             let history = self.history(name)?;
             history.commit(member, name)?;
             history.check_record(member, name, record)?;
@@ -147,7 +169,11 @@ impl Auditor {
         for entry in &batch.log {
             match &entry.fact {
                 EntryPayload::Decision { name, value } => {
-                    self.history(name)?.decide(member, name, value)?
+                    let is_first = self.decision(name).is_none();
+                    self.history(name)?.decide(member, name, value)?;
+                    if let Some(version) = name.version().filter(|_| is_first) {
+                        self.chains.decided(version, value)?;
+                    }
                 }
                 EntryPayload::Retirement(prefix) => {
                     self.retirements.entry(prefix.clone()).or_default().insert(member);
@@ -172,7 +198,7 @@ impl Auditor {
         for (name, history) in &self.instances {
             ensure!(
                 history.decided.contains(member)
-                    || disk.retired().covering(name).is_some()
+                    || disk.closes(name)
                     || history.hearer_of(member).is_none(),
                 LostDisks,
                 "member {member} joins without the end of {name:?}, in which its former directory voted"
@@ -188,6 +214,7 @@ impl Auditor {
             history.writing[member].clear();
         }
         self.pending.retain(|_, pending| pending.member != member);
+        self.chains.pending.retain(|_, pending| pending.member != member);
         self.shown.retain(|(shown_by, ..)| *shown_by != member);
     }
 

@@ -2,7 +2,8 @@
 
 use super::Auditor;
 use crate::{
-    EntryPayload, MemberId, MemberSet, MemoryStore, Outcome, Rejection, Reply, Request, RequestId,
+    EntryPayload, MemberId, MemberSet, MemoryStore, Name, Outcome, Rejection, Reply, Request, RequestId,
+    chain::{ChainRejection, ChainReply},
     sim::violation::{Checked, ensure, violation},
 };
 
@@ -92,16 +93,30 @@ impl Auditor {
                 return Err(violation!(Linearizability, "{detail}"));
             }
             (request, Err(Rejection::Retired(prefix))) => {
-                let name = request.name();
-                ensure!(
-                    name.starts_with(prefix.as_str()),
-                    Retirement,
-                    "member {member} refuses {name:?}, which is not under {prefix:?}"
-                );
-                self.check_entry(member, &EntryPayload::Retirement(prefix.clone()))?;
+                self.check_refusal(member, request.name(), prefix)?;
             }
             (_, Err(_)) => {}
         }
         Ok(())
+    }
+
+    /// Checks a reply about a key, a lock or a log as it leaves `member`.
+    pub fn replied_of_chain(&mut self, member: MemberId, reply: &ChainReply) -> Checked {
+        let chain = self.chains.replied(member, reply)?;
+        match &reply.result {
+            Err(ChainRejection::Member(Rejection::Retired(prefix))) => {
+                self.check_refusal(member, chain.name(), prefix)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn check_refusal(&self, member: MemberId, name: &Name, prefix: &Name) -> Checked {
+        ensure!(
+            name.starts_with(prefix.as_str()),
+            Retirement,
+            "member {member} refuses {name:?}, which is not under {prefix:?}"
+        );
+        self.check_entry(member, &EntryPayload::Retirement(prefix.clone()))
     }
 }

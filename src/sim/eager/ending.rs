@@ -78,6 +78,7 @@ impl World<'_> {
             for id in well.iter() {
                 self.propose(id, name(&format!("late/{id}")), false)?;
                 self.cluster.request(id, Request::Get(name("late/1")));
+                self.call_on_a_chain(id)?;
             }
         }
         Ok(())
@@ -147,13 +148,14 @@ impl World<'_> {
         }
         let (auditor, disk) = (&self.cluster.auditor, self.cluster.disk(id));
         let is_retired = |name: &Name| disk.retired().covering(name).is_some();
-        let is_closed = |name: &Name| is_retired(name) || disk.decisions().contains_key(name);
         for (name, history) in &auditor.instances {
             if member.round(name).is_some() || disk.open().contains_key(name) {
                 return Some(format!("never decides {name:?}"));
             }
             let is_known = history.shown || history.decided.iter().any(|id| members.contains(id));
-            if is_known && !is_closed(name) {
+            // Below a head, a version counts for its receipts and its entries.
+            let is_held = history.decision.as_ref().is_some_and(|value| disk.holds(name, value));
+            if (is_known || (disk.closes(name) && !is_retired(name))) && !is_held {
                 return Some(format!("never learns the decision of {name:?}"));
             }
         }
@@ -164,12 +166,21 @@ impl World<'_> {
             return Some(format!("never learns that {prefix:?} is retired"));
         }
         for pending in auditor.pending.values().filter(|pending| pending.member == id) {
-            if !matches!(&pending.request, Request::Await(name) if !is_closed(name)) {
+            if !matches!(&pending.request, Request::Await(name) if !disk.closes(name)) {
                 return Some(format!("never answers {:?}", pending.request));
             }
         }
+        if let Some(pending) = auditor.chains.pending.values().find(|it| it.member == id) {
+            return Some(format!("never answers {:?}", pending.request));
+        }
+        if member.chain_status().timers > 0 {
+            return Some("never sees a TTL expire".to_owned());
+        }
         if matches!(self.stage, Stage::Impaired { .. }) {
             return None;
+        }
+        if member.has_chain_work_left() || member.chain_status().queued_commands > 0 {
+            return Some("never finishes its work on chains".to_owned());
         }
         let machine = &self.machines[id];
         if machine.write.is_some() || machine.synced.is_some() {

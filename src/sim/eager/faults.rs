@@ -73,19 +73,21 @@ impl World<'_> {
                 let member = self.cluster.member_mut(id);
                 member.into_iter().for_each(|member| member.set_storage_full(outage < 2 * TICK));
             }
-            FaultKind::Sweep => {
-                // A store may drop only what the member knows to be retired on disk.
-                for (machine, node) in self.machines.values().zip(self.cluster.nodes.values_mut()) {
-                    if machine.synced.is_none() {
-                        node.disk.sweep();
-                    }
-                }
-            }
+            FaultKind::Sweep => self.sweep(),
             FaultKind::Copy => self.run_copy(id),
             FaultKind::Wipe => self.lose_disks(id),
             FaultKind::Rollback => return self.roll_back(id),
         }
         Ok(())
+    }
+
+    /// A store may drop only what the member knows to be retired or superseded on disk.
+    pub(super) fn sweep(&mut self) {
+        for (machine, node) in self.machines.values().zip(self.cluster.nodes.values_mut()) {
+            if machine.synced.is_none() {
+                node.disk.sweep();
+            }
+        }
     }
 
     pub(super) fn pairs(&self) -> Vec<(MemberId, MemberId)> {

@@ -80,6 +80,7 @@ impl World<'_> {
             self.propose(id, name(&format!("late/{wave}/{id}")), false)?;
             self.propose(id, name(&format!("late/{wave}/{rival}")), false)?;
             self.cluster.request(id, Request::Get(name(&format!("late/{wave}/1"))));
+            self.call_on_a_chain(id)?;
         }
         // A member outside the quorum must not be able to decide under a confirmed retirement.
         let id = self.any_member();

@@ -3,6 +3,7 @@
 //! A run has faults and clients until [`Plan::heal_at`]; [`ending`] then checks progress. The
 //! crash-stop model is the same world under a milder plan.
 
+mod chain_clients;
 mod copies;
 mod ending;
 mod faults;
@@ -12,8 +13,8 @@ mod workload;
 
 use std::collections::BTreeMap;
 
-use self::{lasting::Defect, plan::Plan};
-use super::{Measure, cluster::Cluster, violation::Checked};
+use self::{chain_clients::ChainClients, lasting::Defect, plan::Plan};
+use super::{Measure, clocks::Clocks, cluster::Cluster, violation::Checked};
 use crate::{
     ExtendedFrame, Member, MemberId, MemberSet, MemoryStore, Pacing, PerMember, Synced, Write,
     algorithm::{Algorithm, StepFailure, StepInput},
@@ -21,6 +22,9 @@ use crate::{
 
 /// The units of time in a tick.
 pub(super) const TICK: u64 = 100;
+
+/// What a unit is on the members' clocks. A tick is long, so that a short run outlasts a TTL.
+const US_PER_UNIT: u64 = 500;
 
 /// The longest time that a straggler takes.
 const MAX_STRAGGLE: u64 = 20 * TICK;
@@ -39,6 +43,7 @@ enum Event {
         frame: Box<ExtendedFrame>,
     },
     Request,
+    ChainRequest,
     LateCalls,
     Fault,
     Review,
@@ -132,6 +137,8 @@ pub(super) struct World<'a> {
     cluster: Cluster<'a>,
     algorithm: &'a dyn Algorithm,
     plan: Plan,
+    /// Unset in a run that only decides names.
+    chain_clients: Option<ChainClients>,
     events: BTreeMap<(u64, u64), Event>,
     event_count: u64,
     machines: PerMember<Machine>,
@@ -186,6 +193,7 @@ impl<'a> World<'a> {
             cluster,
             algorithm,
             plan,
+            chain_clients: None,
             events: BTreeMap::new(),
             event_count: 0,
             machines,
@@ -203,6 +211,21 @@ impl<'a> World<'a> {
         }
     }
 
+    /// Adds clients of keys, locks and logs, and clocks that run at different rates.
+    pub fn with_chains(mut self) -> Self {
+        let Cluster { random, config, .. } = &mut self.cluster;
+        self.plan.fit_to_chains(random);
+        let error = plan::pick(random, &[0, 1, 200]);
+        let rates = config.membership().per_member(|_| random.u64(1000 - error..=1000 + error));
+        let (clocks, chains) = (Clocks::new(rates), chain_clients::vary_chains(random));
+        self.chain_clients = Some(ChainClients::new(&chains, clocks.max_error(), random));
+        self.cluster.note(format_args!("with chains: {:?}, {chains:?}, {clocks:?}", self.plan));
+        (self.cluster.chain_config, self.cluster.released) = (chains, self.plan.released);
+        self.cluster.set_clocks(clocks);
+        self.after(TICK + 1, Event::ChainRequest);
+        self
+    }
+
     pub fn run(mut self) -> Checked<Measure> {
         for id in self.cluster.ids() {
             let delay = self.up_to(TICK);
@@ -214,6 +237,9 @@ impl<'a> World<'a> {
         while self.stage != Stage::Over {
             let ((time, _), event) = self.events.pop_first().expect("reviews go on to the end");
             self.cluster.now = time;
+            if self.chain_clients.is_some() {
+                self.cluster.set_time(time * US_PER_UNIT);
+            }
             self.handle(event)?;
         }
         Ok(Measure { steps: self.settled_ticks, rounds: self.cluster.max_round })
@@ -275,13 +301,14 @@ impl<'a> World<'a> {
             {
                 self.cluster.deliver(from, to, *frame);
                 if self.strikes(self.plan.batching) {
-                    self.cluster.drain(to).map(drop)
+                    self.drain(to)
                 } else {
                     self.drive(to)
                 }
             }
             Event::At { .. } | Event::Frame { .. } => Ok(()),
             Event::Request => self.next_request(),
+            Event::ChainRequest => self.next_chain_request(),
             Event::LateCalls => self.late_calls(),
             Event::Fault => self.next_fault(),
             Event::Review => self.review(),
@@ -379,13 +406,9 @@ impl<'a> World<'a> {
         if let Some(member) = self.cluster.member_mut(id).filter(|it| it.may_change_algorithm()) {
             member.finish_algorithm_change();
         }
-        while let Some(inputs) = self.cluster.poll_steps(id)? {
-            let delay = self.duration(self.plan.max_step_time);
-            if delay == 0 && self.machines[id].algorithm_back_at <= self.now() {
-                self.take_steps(id, inputs)?;
-            } else {
-                self.call(id, delay, Local::Stepped(inputs));
-            }
+        self.step(id)?;
+        while self.cluster.advance_chains(id) {
+            self.step(id)?;
         }
         if let Some(write) = self.cluster.poll_write(id)? {
             self.machines[id].write = Some(write);
@@ -399,12 +422,29 @@ impl<'a> World<'a> {
         for to in self.peers(id) {
             self.send(id, to)?;
         }
-        self.cluster.drain(id)?;
+        self.drain(id)?;
         if self.cluster.member(id).is_some_and(|member| member.halted().is_some()) {
             // What the operator is told to do.
             self.wipe(id);
         }
         Ok(())
+    }
+
+    fn step(&mut self, id: MemberId) -> Checked {
+        while let Some(inputs) = self.cluster.poll_steps(id)? {
+            let delay = self.duration(self.plan.max_step_time);
+            if delay == 0 && self.machines[id].algorithm_back_at <= self.now() {
+                self.take_steps(id, inputs)?;
+            } else {
+                self.call(id, delay, Local::Stepped(inputs));
+            }
+        }
+        Ok(())
+    }
+
+    fn drain(&mut self, id: MemberId) -> Checked {
+        self.cluster.drain_chain_replies(id)?;
+        self.cluster.drain(id).map(drop)
     }
 
     fn send(&mut self, from: MemberId, to: MemberId) -> Checked {

@@ -63,6 +63,7 @@ pub(super) struct Plan {
     pub fault_gap: u64,
     /// The mean time between requests.
     pub request_gap: u64,
+    pub chain_request_gap: u64,
     pub name_count: usize,
     pub retires: bool,
     pub max_padding_bytes: usize,
@@ -101,6 +102,7 @@ impl Plan {
             heal_at,
             fault_gap: pick(random, &[1, 3, 3, 8]) * TICK,
             request_gap: heal_at / pick(random, &[6, 15, 40]),
+            chain_request_gap: 0,
             name_count: pick(random, &[2, 5, 12]),
             retires: random.u8(..3) == 0,
             max_padding_bytes: pick(random, &[0, 0, 400]),
@@ -131,6 +133,16 @@ impl Plan {
             loses_too_many: false,
             ..Self::hostile(random)
         }
+    }
+
+    /// Makes the run long enough for TTLs and sweeps, and every member new enough for chains.
+    pub fn fit_to_chains(&mut self, random: &mut Rng) {
+        self.heal_at = random.u64(20..120) * TICK;
+        self.request_gap = self.heal_at / 4;
+        self.chain_request_gap = self.heal_at / pick(random, &[10, 30, 70]);
+        self.released = MemberSet::EMPTY;
+        // A chain would then lack versions, and the other runs show that nothing is served.
+        self.loses_too_many = false;
     }
 
     /// Any delay, and so any order and any suspicion, but no loss. Crashes are for ever.

@@ -46,6 +46,32 @@ impl World<'_> {
         self.drive(id)
     }
 
+    pub(super) fn next_chain_request(&mut self) -> Checked {
+        if self.stage != Stage::Faulty {
+            return Ok(());
+        }
+        let gap = self.up_to(2 * self.plan.chain_request_gap);
+        self.after(gap, Event::ChainRequest);
+        if self.up_to(2) == 0 {
+            self.sweep();
+        }
+        if self.up_to(15) == 0 {
+            let pending = self.cluster.auditor.chains.pending.keys().copied().collect::<Vec<_>>();
+            self.cluster.random.choice(pending).into_iter().for_each(|it| self.cluster.cancel(it));
+        }
+        let id = self.any_member();
+        self.call_on_a_chain(id)
+    }
+
+    /// Does nothing in a run that only decides names.
+    pub(super) fn call_on_a_chain(&mut self, id: MemberId) -> Checked {
+        let Some(clients) = &mut self.chain_clients else { return Ok(()) };
+        let (chains, random) = (&self.cluster.auditor.chains, &mut self.cluster.random);
+        let request = clients.next_request(chains.now_us, |chain| chains.current(chain), random);
+        self.cluster.request_of_chain(id, request);
+        self.drive(id)
+    }
+
     pub(super) fn propose(&mut self, id: MemberId, name: Name, detach: bool) -> Checked {
         self.value_count += 1;
         let mut value = format!("v{}", self.value_count).into_bytes();

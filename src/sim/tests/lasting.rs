@@ -2,26 +2,18 @@
 //!
 //! `YOLMT_SIM_SEED=N YOLMT_SIM_RUNS=1`, with `--nocapture`, prints the whole of one run.
 
-use super::{flexible::Flexible, for_each_seed, setting};
+use super::{for_each_seed, setting, with_any_algorithm};
 use crate::{
     Fault,
-    algorithm::{Algorithm, BUILT_IN_NAMES, built_in},
-    sim::{Faults, Measure, Model, Property, Simulation, Violation, World},
+    sim::{Faults, Measure, Property, Simulation, Violation, World},
 };
 
 const QUICK_RUNS: u64 = 2000;
 const SOAK_RUNS: u64 = 200_000;
 
-/// Runs `check` on the seed's algorithm and size: a built-in one, or one for a lower `f`.
 fn with_subject<T>(seed: u64, check: impl FnOnce(Simulation<'_>) -> T) -> T {
     const SIZES: [u32; 11] = [2, 3, 3, 4, 5, 5, 5, 5, 5, 6, 7];
-    let member_count = SIZES[seed as usize % SIZES.len()];
-    let flexible = Flexible { max_faulty: (seed / 33) as u32 % member_count.div_ceil(2) };
-    let algorithm = match BUILT_IN_NAMES.get(seed as usize % 3) {
-        Some(name) => built_in(name).unwrap(),
-        None => &flexible as &dyn Algorithm,
-    };
-    check(Simulation { algorithm, member_count, model: Model::Eager, max_steps: 0 })
+    with_any_algorithm(seed, SIZES[seed as usize % SIZES.len()], check)
 }
 
 #[test]

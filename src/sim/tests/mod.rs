@@ -1,3 +1,4 @@
+mod chains;
 mod checker;
 mod flawed;
 mod flexible;
@@ -6,8 +7,9 @@ mod models;
 mod paper;
 mod planted;
 
+use self::flexible::Flexible;
 use super::{Model, Simulation};
-use crate::algorithm::{BUILT_IN_NAMES, built_in};
+use crate::algorithm::{Algorithm, BUILT_IN_NAMES, built_in};
 
 fn simulation(algorithm: &str, member_count: u32, model: Model) -> Simulation<'static> {
     Simulation { algorithm: built_in(algorithm).unwrap(), member_count, model, max_steps: 100_000 }
@@ -40,4 +42,14 @@ fn subject(seed: u64) -> (&'static str, u32) {
         _ => SIZES[seed as usize % SIZES.len()],
     };
     (BUILT_IN_NAMES[seed as usize % 2], member_count)
+}
+
+/// Runs `check` on `member_count` members of the seed's algorithm: a built-in one, or one for any `f`.
+fn with_any_algorithm<T>(seed: u64, member_count: u32, check: impl FnOnce(Simulation<'_>) -> T) -> T {
+    let flexible = Flexible { max_faulty: (seed / 33) as u32 % member_count.div_ceil(2) };
+    let algorithm = match BUILT_IN_NAMES.get(seed as usize % 3) {
+        Some(name) => built_in(name).unwrap(),
+        None => &flexible as &dyn Algorithm,
+    };
+    check(Simulation { algorithm, member_count, model: Model::Eager, max_steps: 0 })
 }
