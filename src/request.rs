@@ -85,7 +85,7 @@ pub enum Rejection {
     TooManyRetired(usize),
     /// The database is near its quota.
     #[error(
-        "this member's database is near its quota (--quota-bytes); retire a prefix or raise the quota"
+        "this member's database is near its quota (--quota-bytes); retire a prefix, delete keys, trim logs or raise the quota"
     )]
     StorageFull,
     /// The member has not finished joining.

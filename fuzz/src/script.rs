@@ -9,6 +9,7 @@ use yolmt_core::{
     Config, ExtendedFrame, Extension, Frame, HardState, InstanceRecord, Member, MemberId, Name,
     Pacing, Request,
     algorithm::{BUILT_IN_NAMES, built_in},
+    chain::{Acquire, Append, Chain, ChainRequest, Command, Delete, Kind, Operation, Put},
     codec::{self, DecodeError},
     sim::ScriptedCluster,
 };
@@ -37,7 +38,7 @@ pub fn start(script: &mut Unstructured) -> Result<ScriptedCluster> {
 /// Takes the script's next action.
 pub fn act(cluster: &mut ScriptedCluster, script: &mut Unstructured) -> Result<()> {
     let (id, peer) = (script.int_in_range(1..=COUNT)?, script.int_in_range(1..=COUNT)?);
-    match script.int_in_range(0..=10u8)? {
+    match script.int_in_range(0..=13u8)? {
         0 => exchange(cluster),
         1 => cluster.member(id).handle_tick(),
         2 => cluster.member(id).handle_disconnected(MemberId(peer)),
@@ -48,6 +49,8 @@ pub fn act(cluster: &mut ScriptedCluster, script: &mut Unstructured) -> Result<(
             restart(cluster, id, script)?;
         }
         6 => cluster.store_mut(id).sweep(),
+        7 | 8 => _ = cluster.request_of_chain(id, chain_request(script)?),
+        9 => cluster.pass_time(*script.choose(&[10_000, 300_000, 100_000_000])?),
         _ => {
             if let Some(ExtendedFrame { frame, extension }) = cluster.frame(peer, id) {
                 let bytes = extension.as_ref().map_or_else(Vec::new, Extension::encode);
@@ -101,6 +104,29 @@ fn request(script: &mut Unstructured) -> Result<Request> {
         2 => Request::Retire(name),
         kind => Request::Propose { name, value: Bytes::from(vec![kind]), detach: kind == 3 },
     })
+}
+
+fn chain_request(script: &mut Unstructured) -> Result<ChainRequest> {
+    let name = Name::new(script.choose(&NAMES[..2])?).unwrap();
+    let (number, flag) = (script.int_in_range(0..=3u64)?, script.arbitrary::<bool>()?);
+    let (value, expected) = (Bytes::from(number.to_string()), flag.then_some(number));
+    let operation = match script.int_in_range(0..=7u8)? {
+        0 => return Ok(ChainRequest::Read(Chain::new(*script.choose(&Kind::ALL)?, name))),
+        1 => Operation::Put(Put { value, expected_revision: expected, ttl_ms: number as u32 }),
+        2 => Operation::Delete(Delete { expected_revision: expected }),
+        3 => Operation::Acquire(Acquire {
+            holder: number.to_string(),
+            ttl_ms: 500,
+            value,
+            wait: flag,
+        }),
+        4 => Operation::Renew(number),
+        5 => Operation::Release(number),
+        6 => Operation::Append(Append { entries: vec![value], expected_offset: expected }),
+        _ => Operation::Trim(number),
+    };
+    let request_id = Bytes::from(vec![0; script.int_in_range(0..=2)?]);
+    Ok(ChainRequest::Write(name, Command::new(operation, request_id, 0)))
 }
 
 /// What `bytes` decode to after some damage, if anything.

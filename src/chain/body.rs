@@ -21,6 +21,9 @@ pub(crate) struct ChainBody {
     pub replies: Vec<ChainProbeReply>,
     #[prost(message, repeated, tag = "5")]
     pub timers: Vec<TimeLeft>,
+    /// Whether a version has been proposed, so that every member must support chains.
+    #[prost(bool, tag = "6")]
+    pub is_in_use: bool,
 }
 
 /// "Please propose this command", or "its client has gone".
@@ -54,7 +57,8 @@ pub(crate) struct Submission {
     pub checksum: u32,
     #[prost(uint64, tag = "4")]
     pub fencing_token: u64,
-    /// This attempt was applied in no version up to this one.
+    /// This attempt was applied in no version up to this one. For a renewal, which may be applied
+    /// twice, it is a head that its origin has seen while it waited.
     #[prost(uint64, tag = "5")]
     pub base: u64,
     /// Set if the client gave a request id. If an earlier attempt was applied in a version up to
@@ -109,6 +113,10 @@ impl Submission {
         self.operation.as_ref().map_or(0, Operation::size_bytes)
     }
 
+    pub fn renews(&self) -> bool {
+        matches!(self.operation, Some(Operation::Renew(_)))
+    }
+
     /// Whether it waits for a lock.
     pub fn waits(&self) -> bool {
         matches!(&self.operation, Some(Operation::Acquire(acquire)) if acquire.wait)
@@ -129,6 +137,8 @@ impl ChainBody {
     pub fn validate(&self) -> Result<(), DecodeError> {
         for forward in &self.forwards {
             let kind = Chain::decode(&forward.chain)?.kind();
+            let base = forward.submission.as_ref().map_or(0, |it| it.base);
+            require(base < u64::MAX / 2, "a forwarded command's version is impossible")?;
             let operation = forward.submission.as_ref().and_then(|it| it.operation.as_ref());
             let is_valid = |it: &Operation| it.kind() == kind && it.validate().is_ok();
             require(operation.is_none_or(is_valid), "a forwarded command is impossible")?;

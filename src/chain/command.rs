@@ -153,6 +153,11 @@ impl Operation {
         matches!(self, Self::Put(_) | Self::Delete(_) | Self::Acquire(_) | Self::Append(_))
     }
 
+    /// Whether it renews or releases a lock.
+    pub(crate) fn is_of_holder(&self) -> bool {
+        matches!(self, Self::Renew(_) | Self::Release(_))
+    }
+
     /// Whether it starts a timer.
     pub(crate) fn has_ttl(&self) -> bool {
         match self {

@@ -23,9 +23,10 @@ const MAX_RECEIPT_VALUE_BYTES: usize = 256;
 pub(crate) enum Taken {
     /// The draft holds its receipt.
     Yes,
-    /// It waits for the lock, or for the proposer to catch up with its origin.
+    /// It waits for the lock, for the next version, or for the proposer to catch up with its origin.
     NotYet,
-    /// It must never be applied. Its origin learns the result from an earlier version, or gives up.
+    /// It must never be applied. Its origin learns the result from an earlier version, sends it
+    /// anew, or gives up.
     Never,
     /// The draft is full.
     NoRoom,
@@ -88,8 +89,18 @@ impl<'a> Draft<'a> {
             return Taken::NotYet;
         }
         let size_bytes = self.size_bytes + operation.size_bytes() + MAX_RECEIPT_VALUE_BYTES;
-        if !self.ids.is_empty() && (self.is_frozen || size_bytes > MAX_VALUE_BYTES) {
+        if !self.ids.is_empty() && size_bytes > MAX_VALUE_BYTES {
             return Taken::NoRoom;
+        }
+        if self.is_frozen && !self.fails_on_key(command, operation) {
+            return Taken::NotYet;
+        }
+        // A renewal leaves no receipt, so a late copy of one would make the grant last too long.
+        let is_current = |token| self.head.grant.as_ref().is_some_and(|it| it.token == token);
+        if matches!(*operation, Operation::Renew(token) if is_current(token))
+            && self.head.renewed_in > command.base
+        {
+            return Taken::Never;
         }
         let earlier = self.receipts.get(command.id());
         let receipt = match earlier.filter(|_| !self.planted.has(Fault::IgnoresReceipts)) {
@@ -114,7 +125,7 @@ impl<'a> Draft<'a> {
 
     /// Ends the grant or deletes the key, unless a version after `renewed_in` has renewed it.
     pub fn expire(&mut self, renewed_in: u64) {
-        if self.next.renewed_in == renewed_in && self.next.ttl_ms().is_some() && !self.is_frozen {
+        if self.next.renewed_in == renewed_in && self.next.ttl_ms().is_some() {
             match self.kind {
                 Kind::Key => self.change_key(None, 0),
                 Kind::Lock | Kind::Log => self.next.grant = None,
@@ -149,6 +160,20 @@ impl<'a> Draft<'a> {
             return false;
         };
         self.next.grant.as_ref().is_some_and(|grant| grant.holder != *holder)
+    }
+
+    /// Whether it is sure to leave a key as it is.
+    fn fails_on_key(&self, command: &Submission, operation: &Operation) -> bool {
+        let (Operation::Put(Put { expected_revision, .. })
+        | Operation::Delete(Delete { expected_revision })) = operation
+        else {
+            return false;
+        };
+        (1..self.next.token).contains(&command.fencing_token) || !self.matches(*expected_revision)
+    }
+
+    fn matches(&self, expected_revision: Option<u64>) -> bool {
+        expected_revision.is_none_or(|expected| expected == self.revision())
     }
 
     fn run(&mut self, command: &Submission, operation: &Operation) -> Receipt {
@@ -215,7 +240,7 @@ impl<'a> Draft<'a> {
     }
 
     fn put(&mut self, Put { value, expected_revision, ttl_ms }: &Put) -> bool {
-        let matches = expected_revision.is_none_or(|expected| expected == self.revision());
+        let matches = self.matches(*expected_revision);
         if matches {
             self.change_key(Some(value.clone()), *ttl_ms);
         }
@@ -223,7 +248,7 @@ impl<'a> Draft<'a> {
     }
 
     fn delete(&mut self, Delete { expected_revision }: &Delete) -> bool {
-        let matches = expected_revision.is_none_or(|expected| expected == self.revision());
+        let matches = self.matches(*expected_revision);
         if matches && self.revision() > 0 {
             self.change_key(None, 0);
         }

@@ -12,7 +12,6 @@ mod body;
 mod command;
 mod config;
 mod draft;
-mod id;
 mod receipts;
 mod request;
 #[cfg(test)]
@@ -29,7 +28,7 @@ pub(crate) use self::{
 pub use self::{
     command::{Acquire, Append, Command, Delete, Operation, Put, RestoreKey},
     config::{ChainConfig, ChainStatus},
-    id::{Chain, Kind},
-    request::{Answer, ChainRejection, ChainReply, ChainRequest, KeyEntry, WriteOutcome},
-    version::{Expiring, Grant, KeyState, Version},
+    request::{Answer, ChainRejection, ChainReply, ChainRequest},
+    version::{Expiring, Grant, KeyEntry, KeyState, Version, WriteOutcome},
 };
+pub use crate::name::{Chain, Kind};

@@ -1,8 +1,6 @@
 //! What clients ask of keys, locks and logs, and what they are told.
 
-use bytes::Bytes;
-
-use super::{Chain, Command, Grant};
+use super::{Chain, Command, Grant, KeyEntry, WriteOutcome};
 use crate::{MemberId, Name, Rejection, RequestId};
 
 /// A client's request. Each gets exactly one reply, unless it is cancelled.
@@ -23,27 +21,6 @@ impl ChainRequest {
             Self::Write(name, command) => Chain::new(command.operation.kind(), name.clone()),
         }
     }
-}
-
-/// What became of a command. A read is always `Applied`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Enumeration)]
-#[repr(i32)]
-pub enum WriteOutcome {
-    /// It took effect.
-    Applied = 0,
-    /// The revision, offset, holder or token was not the one that it needs. Nothing changed.
-    Mismatch = 1,
-    /// A write with a higher fencing token came first. Nothing changed.
-    Fenced = 2,
-}
-
-/// A key that exists.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct KeyEntry {
-    /// Counts the key's changes from 1, deletions included.
-    pub revision: u64,
-    /// Its value.
-    pub value: Bytes,
 }
 
 /// The answer to a request that was not turned down.

@@ -4,10 +4,10 @@
 use bytes::Bytes;
 use prost::Message;
 
-use super::{Chain, KeyEntry, WriteOutcome};
+use super::{Chain, Kind};
 use crate::{
     codec::{DecodeError, require},
-    limits::MAX_INPUT_BYTES,
+    limits::{MAX_HOLDER_BYTES, MAX_INPUT_BYTES, MAX_LOCK_VALUE_BYTES, MAX_VALUE_BYTES},
 };
 
 /// No counter gets this far, and below it none can overflow.
@@ -94,6 +94,27 @@ pub struct Grant {
     pub ttl_ms: u32,
 }
 
+/// What became of a command. A read is always `Applied`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Enumeration)]
+#[repr(i32)]
+pub enum WriteOutcome {
+    /// It took effect.
+    Applied = 0,
+    /// The revision, offset, holder or token was not the one that it needs. Nothing changed.
+    Mismatch = 1,
+    /// A write with a higher fencing token came first. Nothing changed.
+    Fenced = 2,
+}
+
+/// A key that exists.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct KeyEntry {
+    /// Counts the key's changes from 1, deletions included.
+    pub revision: u64,
+    /// Its value.
+    pub value: Bytes,
+}
+
 /// Tells a command from all others of its chain: a digest of the request id, or a random number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct CommandId(pub u64, pub u64);
@@ -152,6 +173,32 @@ impl Version {
             version.first_offset.max(version.entries.len() as u64) <= version.next_offset,
             "a version's offsets are impossible",
         )?;
+        Ok(version)
+    }
+
+    /// Like [`from_value`](Self::from_value), and checks that a proposer could have made it for a
+    /// chain of this `kind`. Any command can then be applied to it.
+    pub fn of_kind(kind: Kind, value: &Bytes) -> Result<Self, DecodeError> {
+        let version = Self::from_value(value)?;
+        let Self { key, earlier, grant, token, next_offset, receipts, .. } = &version;
+        let is_short = |key: &KeyState| key.value.iter().all(|it| it.len() <= MAX_VALUE_BYTES);
+        let is_small = |grant: &Grant| {
+            grant.holder.len() <= MAX_HOLDER_BYTES && grant.value.len() <= MAX_LOCK_VALUE_BYTES
+        };
+        let has_no_key = key.is_none() && earlier.is_empty();
+        let fits = match kind {
+            Kind::Key => grant.is_none() && *next_offset == 0 && key.iter().all(is_short),
+            Kind::Lock => {
+                has_no_key
+                    && *next_offset == 0
+                    && *token < MAX_COUNTER
+                    && grant.iter().all(is_small)
+            }
+            Kind::Log => has_no_key && grant.is_none(),
+        };
+        require(fits, "a version's state is impossible for its kind")?;
+        let is_dated = |receipt: &Receipt| receipt.clock_us <= version.clock_us;
+        require(receipts.iter().all(is_dated), "a receipt is later than its version")?;
         Ok(version)
     }
 

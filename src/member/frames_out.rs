@@ -43,7 +43,7 @@ impl Member {
         }
         self.pacer.frame_sent(peer);
         let (body, failing) = self.take_body(peer, stored)?;
-        let chains = Some(self.chains.take_body(peer, self.time_us));
+        let chains = Some(self.chains.take_body(peer, self.time_us, &self.log));
         let extension = Some(Extension { chains, ..self.extension(peer, failing) });
         Some(ExtendedFrame { frame: self.frame(peer, body), extension })
     }

@@ -45,8 +45,9 @@ use crate::{
 ///    [`poll_reply`](Self::poll_reply) and [`poll_notice`](Self::poll_notice), until there is none.
 ///
 /// A driver that serves keys, locks and logs also calls [`start_chains`](Self::start_chains) once,
-/// [`advance_chains`](Self::advance_chains) and step 1 again after step 1 while [`has_due_chains`](Self::has_due_chains), and
-/// [`poll_chain_reply`](Self::poll_chain_reply) in step 3.
+/// and [`poll_chain_reply`](Self::poll_chain_reply) in step 3. After step 1, and for as long as
+/// [`has_due_chains`](Self::has_due_chains), it calls [`advance_chains`](Self::advance_chains) and
+/// repeats step 1.
 ///
 /// One batch of steps and one write may be outstanding while other events come in. Once
 /// [`halted`](Self::halted) is set, nothing more comes out.

@@ -155,7 +155,7 @@ impl Member {
     /// What the member holds more of than its configuration allows, if anything. The simulator
     /// checks rule 7 with it.
     pub(crate) fn overfull_queue(&self) -> Option<&'static str> {
-        let (open, waiters) = (self.limits.max_open(), self.config.capacity.waiters);
+        let (open, waiters) = (self.limits.max_open(), self.limits.max_waiters());
         // Queues shed what is closed or cancelled only once it is more than half of them.
         let fits = |length: usize, live: usize| length <= live.saturating_mul(2).saturating_add(65);
         let queued = self.scheduler.longest_queue().max(self.suspicions.longest_queue());

@@ -12,6 +12,11 @@ pub(crate) struct Limits {
     is_storage_full: bool,
 }
 
+/// Locks may pass each limit by an eighth, so that other load does not cost a holder its lock.
+fn with_reserve(limit: usize) -> usize {
+    limit.saturating_add(limit / 8)
+}
+
 impl Limits {
     pub fn new(config: &Config) -> Self {
         Self {
@@ -30,6 +35,17 @@ impl Limits {
     pub fn check_waiters(&self, waiter_count: usize) -> Result<(), Rejection> {
         let limit = self.capacity.waiters;
         if waiter_count < limit { Ok(()) } else { Err(Rejection::TooManyWaiters(limit)) }
+    }
+
+    /// The most waiters, renewals and releases of locks included.
+    pub fn max_waiters(&self) -> usize {
+        with_reserve(self.capacity.waiters)
+    }
+
+    /// Whether this member may start a version of a lock, whatever the quota.
+    pub fn has_room_for_lock(&self, instances: &Instances) -> bool {
+        instances.len() < with_reserve(self.capacity.open_instances)
+            && instances.size_bytes() < with_reserve(self.capacity.open_bytes)
     }
 
     /// Checks a client's new instance of `size_bytes`, while the log has `log_bytes` in memory.
@@ -74,12 +90,13 @@ impl Limits {
 
     /// The most open instances, those of peers included.
     pub fn max_open(&self) -> usize {
-        self.capacity.open_instances.saturating_mul(self.member_count)
+        with_reserve(self.capacity.open_instances).saturating_mul(self.member_count)
     }
 
     pub fn has_room_for_peer_instance(&self, instances: &Instances) -> bool {
         instances.len() < self.max_open()
-            && instances.size_bytes() < self.capacity.open_bytes.saturating_mul(self.member_count)
+            && instances.size_bytes()
+                < with_reserve(self.capacity.open_bytes).saturating_mul(self.member_count)
     }
 
     /// Whether a frame's body can be taken in. Log entries pile up only while the disk is behind.

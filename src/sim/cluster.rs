@@ -367,7 +367,8 @@ impl<'a> Cluster<'a> {
 
     pub fn deliver(&mut self, from: MemberId, to: MemberId, extended: ExtendedFrame) {
         let chains = extended.extension.as_ref().and_then(|it| it.chains.as_ref());
-        let is_heartbeat = || extended.frame.is_heartbeat() && chains.is_none_or(|it| it.is_empty());
+        let is_heartbeat =
+            || extended.frame.is_heartbeat() && chains.is_none_or(|it| it.is_empty());
         if self.tracer.is_some() && self.member(to).is_some() && !is_heartbeat() {
             self.note(format_args!("member {to} hears member {from}: {}", Summary(&extended)));
         }

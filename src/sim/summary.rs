@@ -40,7 +40,8 @@ impl fmt::Display for Summary<'_, ExtendedFrame> {
 }
 
 fn describe_chains(body: &ChainBody) -> Vec<String> {
-    let chain = |bytes| Chain::decode(bytes).map_or_else(|it| it.to_string(), |it| format!("{it:?}"));
+    let chain =
+        |bytes| Chain::decode(bytes).map_or_else(|it| it.to_string(), |it| format!("{it:?}"));
     let forwards = body.forwards.iter().map(|forward| match &forward.submission {
         Some(it) => format!("a command for {} after version {}", chain(&forward.chain), it.base),
         None => format!("a waiter leaves {}", chain(&forward.chain)),

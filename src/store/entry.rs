@@ -74,7 +74,7 @@ impl EntryPayload {
             Self::Decision { name, value } => {
                 require(value.len() <= name.max_value_bytes(), "a value is too long")
             }
-            Self::Retirement(_) => Ok(()),
+            Self::Retirement(prefix) => require(prefix.version().is_none(), "a prefix is not text"),
         }
     }
 }

@@ -9,8 +9,12 @@ use super::Member;
 use crate::{
     Config, Extension, MemberId, ProcessId, Rejection, StoredLog, VotingState,
     chain::{Chain, ChainBody, ChainConfig, ChainStatus},
-    parts::chains::{
-        ChainReads, Commands, Due, Forwarder, Heads, ReceiptCache, Route, Support, Sweeps, Timers,
+    parts::{
+        Log,
+        chains::{
+            ChainReads, Commands, Due, Forwarder, Heads, ReceiptCache, Route, Support, Sweeps,
+            Timers,
+        },
     },
     store::Urgency,
 };
@@ -53,20 +57,28 @@ impl Chains {
         body: Option<&ChainBody>,
     ) {
         self.support.heard(peer, body);
-        extension.into_iter().for_each(|extension| self.timers.heard(peer, extension));
+        if let Some(extension) = extension {
+            self.commands.heard(peer, extension.incarnation);
+            self.timers.heard(peer, extension);
+        }
     }
 
     pub fn is_urgent(&self, peer: MemberId) -> bool {
         self.forwarder.is_urgent(peer) || self.reads.is_urgent(peer)
     }
 
-    pub fn take_body(&mut self, peer: MemberId, time_us: u64) -> ChainBody {
+    pub fn take_body(&mut self, peer: MemberId, time_us: u64, log: &Log) -> ChainBody {
+        // Rule 1: a renewal that is on no disk may yet turn out to be another.
+        let is_on_a_disk = |chain: &Chain, number| {
+            self.heads.peek(chain).is_none_or(|it| it.number() > number || it.shown(log).is_some())
+        };
         ChainBody {
+            is_in_use: self.support.is_in_use(),
             supporters: self.support.supporters(),
             forwards: self.forwarder.take(peer),
             probes: self.reads.take_probes(peer),
             replies: self.reads.take_replies(peer),
-            timers: self.timers.take_time_left(peer, time_us),
+            timers: self.timers.take_time_left(peer, time_us, is_on_a_disk),
         }
     }
 
@@ -113,9 +125,11 @@ impl Member {
         }
     }
 
-    /// Whether a sweep or a chain's next step is still to come without any new event.
+    /// Whether a sweep, a frame or a chain's next step is still to come without any new event.
     pub(crate) fn has_chain_work_left(&self) -> bool {
-        !self.chains.sweeps.is_idle() || !self.chains.due.is_empty()
+        !self.chains.sweeps.is_idle()
+            || !self.chains.due.is_empty()
+            || self.membership.peers().any(|peer| self.chains.is_urgent(peer))
     }
 
     /// Has the chains in which something waits looked at again, if their names are `concerned`.
@@ -131,7 +145,8 @@ impl Member {
         let mut members =
             ProcessId::all(self.membership.size() as u32).map(|it| rotation.member(it));
         let home = members.find(|it| !suspects.contains(*it)).unwrap_or(self.membership.id());
-        Route { home, suspects, now: self.now, time_us: self.time_us }
+        let is_standing_in = home == self.membership.id() && rotation.process(home) != ProcessId(1);
+        Route { home, is_standing_in, suspects, now: self.now, time_us: self.time_us }
     }
 
     pub(super) fn tick_chains(&mut self) {

@@ -2,7 +2,7 @@
 
 use crate::{
     EntryPayload, Fault, Member, Rejection, StoredLog, VotingState,
-    chain::{Chain, ChainRejection, Draft},
+    chain::{Chain, ChainRejection, Draft, Kind},
     parts::{
         Durable,
         chains::{Route, Shown},
@@ -67,8 +67,10 @@ impl Member {
             return None;
         }
         // Its size is not known yet, so the limit on bytes can be passed by one version.
-        let has_room =
-            self.limits.check_instance(0, &self.instances, self.log.size_bytes()).is_ok();
+        let has_room = match chain.kind() {
+            Kind::Lock => self.limits.has_room_for_lock(&self.instances),
+            _ => self.limits.check_instance(0, &self.instances, self.log.size_bytes()).is_ok(),
+        };
         if !has_room || self.voting_state() != VotingState::Voting {
             self.chains.due.push_for_next_tick(chain);
             return None;

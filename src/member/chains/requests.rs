@@ -4,7 +4,7 @@ use crate::{
     Fault, Member, Rejection, RequestId, StoredLog, VotingState,
     chain::{
         Answer, Chain, ChainRejection, ChainReply, ChainRequest, Command, CommandId, Operation,
- WriteOutcome, answer_of_read,
+        WriteOutcome, answer_of_read,
     },
     parts::chains::Shown,
 };
@@ -57,7 +57,13 @@ impl Member {
             return Err(Rejection::Joining.into());
         }
         self.chain_support()?;
-        self.check_room_to_wait()?;
+        let is_of_holder =
+            matches!(&request, ChainRequest::Write(_, it) if it.operation.is_of_holder());
+        match self.check_room_to_wait() {
+            Err(Rejection::TooManyWaiters(_))
+                if is_of_holder && self.waiter_count() < self.limits.max_waiters() => {}
+            checked => checked?,
+        }
         let chain = request.chain();
         // A request under a retired prefix is queued too, until the retirement is on the disk.
         let is_retired = self.log.find_retirement(chain.name()).is_some();

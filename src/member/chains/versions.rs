@@ -58,7 +58,8 @@ impl Member {
         rounds: u64,
     ) -> Result<(), StepFailure> {
         let value = self.instances[key].detach(value);
-        let version = Version::from_value(&value).map_err(|_| {
+        let (chain, _) = self.instances[key].name().version().expect("it is a version");
+        let version = Version::of_kind(chain.kind(), &value).map_err(|_| {
             StepFailure::Failed("it decided a value that nobody proposed".to_owned())
         })?;
         // Any peer may have a command in it, a read or a timer.
@@ -106,7 +107,7 @@ impl Member {
         }
         let unreadable =
             |error| LogReadError(format!("member {source} sent {name:?}, but {error}"));
-        let version = self.or_halt(Version::from_value(value).map_err(unreadable))?;
+        let version = self.or_halt(Version::of_kind(chain.kind(), value).map_err(unreadable))?;
         if number <= head && self.chains.heads.peek(chain)?.supersedes(number, &version) {
             return Some(true);
         }

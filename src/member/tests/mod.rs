@@ -1,5 +1,6 @@
 //! Scenarios for a few members, driven by hand. The simulator covers the random schedules.
 
+mod chains;
 mod encoding;
 mod joining;
 mod quiescence;

@@ -12,10 +12,10 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::{ChainMap, Forwarder, Shown, chain_map};
 use crate::{
-    Config, Fault, MemberId, MemberSet, Membership, Planted, RequestId,
+    Config, Fault, MemberId, MemberSet, Membership, PerMember, Planted, RequestId,
     chain::{
-        Chain, ChainConfig, ChainRejection, ChainReply, Command, CommandId, Draft, Forward, Operation,
-        Submission, Taken, answer_of_write,
+        Chain, ChainConfig, ChainRejection, ChainReply, Command, CommandId, Draft, Forward, Kind,
+        Operation, Submission, Taken, answer_of_write,
     },
 };
 
@@ -56,6 +56,8 @@ type Queue = IndexMap<Ticket, Entry, FixedState>;
 pub(crate) struct Route {
     /// The first member of the chain's rotation that is not suspected.
     pub home: MemberId,
+    /// Whether this member is the home only because it suspects others.
+    pub is_standing_in: bool,
     pub suspects: MemberSet,
     pub now: u64,
     pub time_us: u64,
@@ -74,6 +76,7 @@ pub(crate) struct Commands {
     clients: BTreeMap<RequestId, (Chain, u64)>,
     /// Starts at random, like the ids that are made from it.
     last_ticket: u64,
+    incarnations: PerMember<Option<u64>>,
     count: usize,
     client_bytes: usize,
     peer_bytes: usize,
@@ -95,6 +98,7 @@ impl Commands {
             queues: chain_map(config.seed),
             clients: BTreeMap::new(),
             last_ticket: xxhash_rust::xxh3::xxh3_64(&config.seed.to_be_bytes()),
+            incarnations: config.membership().per_member(|_| None),
             count: 0,
             client_bytes: 0,
             peer_bytes: 0,
@@ -110,8 +114,8 @@ impl Commands {
         time_us: u64,
     ) -> Result<(), ChainRejection> {
         // Renewals must get through whatever else waits, and the limit on waiters bounds them.
-        let is_exempt = matches!(operation, Operation::Renew(_) | Operation::Release(_));
-        if !is_exempt && self.client_bytes + operation.size_bytes() > self.max_bytes {
+        if !operation.is_of_holder() && self.client_bytes + operation.size_bytes() > self.max_bytes
+        {
             return Err(ChainRejection::TooManyQueuedBytes(self.max_bytes));
         }
         self.last_ticket = self.last_ticket.wrapping_add(1);
@@ -208,6 +212,23 @@ impl Commands {
         self.insert(chain, (sender, forward.ticket), entry);
     }
 
+    /// Drops the waiters of a peer that has restarted, since their calls have ended.
+    pub fn heard(&mut self, peer: MemberId, incarnation: u64) {
+        if self.incarnations[peer].replace(incarnation) != Some(incarnation) {
+            for (chain, ticket) in self.waiters_of(peer) {
+                self.remove(&chain, ticket);
+            }
+        }
+    }
+
+    fn waiters_of(&self, peer: MemberId) -> Vec<(Chain, Ticket)> {
+        let all =
+            self.queues.iter().flat_map(|(chain, queue)| queue.iter().map(move |it| (chain, it)));
+        let waiters =
+            all.filter(|(_, (ticket, entry))| ticket.0 == peer && entry.submission.waits());
+        waiters.map(|(chain, (ticket, _))| (chain.clone(), *ticket)).collect()
+    }
+
     /// Ends the commands whose receipts are in `shown`. Returns the replies to clients.
     pub fn settle(&mut self, chain: &Chain, shown: &Shown) -> Vec<ChainReply> {
         let version = shown.version();
@@ -215,7 +236,11 @@ impl Commands {
         let skips = self.planted.has(Fault::TakesSkippedVersionsForLost);
         let ended = self.remove_where(chain, |Entry { submission, .. }| {
             let has_ended = receipts.contains_key(&submission.id());
-            if !has_ended && (submission.base + 1 == shown.number() || skips) {
+            // A version that has taken over all receipts speaks for those before it too.
+            let speaks_for_all = version.receipts_from == shown.number()
+                && version.dropped_through <= submission.base;
+            let is_next = submission.base + 1 == shown.number();
+            if !has_ended && !submission.renews() && (is_next || speaks_for_all || skips) {
                 submission.base = submission.base.max(shown.number());
             }
             has_ended
@@ -250,13 +275,17 @@ impl Commands {
             if let Some(earliest_us) = &mut submission.earliest_clock_us {
                 *earliest_us = clock_us.saturating_sub(waited_us + self.retry_window_us);
             }
+            if submission.renews() && head.version().renewed_in > submission.base {
+                (submission.base, client.sent_to) = (head.number(), None);
+            }
             let is_overdue = *due_at <= route.now;
             if is_too_late(submission) {
                 late.push(client.id);
             } else if client.sent_to.replace(route.home) != Some(route.home) || is_overdue {
                 client.timeout_count += u32::from(is_overdue);
                 // A waiter's place lasts only while its home keeps hearing of it.
-                let is_queueing = submission.waits() && head.version().grant.is_some();
+                let is_queueing =
+                    submission.waits() && head.version().grant.is_some() && !route.is_standing_in;
                 let doublings = if submission.waits() { 0 } else { client.timeout_count };
                 *due_at = route.now + (timeout_ticks << doublings.min(MAX_DOUBLINGS));
                 // The member may be its own home only because it cannot hear the others' home.
@@ -293,6 +322,7 @@ impl Commands {
     ) {
         // Acquisitions come last. So a renewal beats the expiry, a lock passes on within one
         // version, and whoever finds it held is told of the holder that the version ends with.
+        // A key expires first, or writes that fail could keep it alive.
         let mut refused = self.offer(chain, draft, route, false);
         expired.into_iter().for_each(|renewed_in| draft.expire(renewed_in));
         refused.extend(self.offer(chain, draft, route, true));
@@ -305,7 +335,7 @@ impl Commands {
         chain: &Chain,
         draft: &mut Draft<'_>,
         route: Route,
-        acquisitions: bool,
+        has_expiry_passed: bool,
     ) -> Vec<Ticket> {
         let mut refused = Vec::new();
         let Some(queue) = self.queues.get_mut(chain) else { return refused };
@@ -313,9 +343,10 @@ impl Commands {
             queue.sort_by(|_, a, _, b| a.arrived_us.cmp(&b.arrived_us));
         }
         for (ticket, Entry { submission, client, .. }) in &*queue {
-            let is_acquisition = matches!(submission.operation, Some(Operation::Acquire(_)));
+            let follows_expiry = chain.kind() == Kind::Key
+                || matches!(submission.operation, Some(Operation::Acquire(_)));
             let may_be_gone = submission.waits() && route.suspects.contains(ticket.0);
-            if is_acquisition == acquisitions && !may_be_gone {
+            if follows_expiry == has_expiry_passed && !may_be_gone {
                 match draft.take(submission) {
                     Taken::Never if client.is_none() => refused.push(*ticket),
                     Taken::NoRoom => break,

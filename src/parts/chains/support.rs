@@ -28,6 +28,10 @@ impl Support {
         self.is_in_use = true;
     }
 
+    pub fn is_in_use(&self) -> bool {
+        self.is_in_use
+    }
+
     /// Takes the chains' share of a frame from `peer`.
     pub fn heard(&mut self, peer: MemberId, body: Option<&ChainBody>) {
         let (is_in, is_not_in) = match body {
@@ -36,6 +40,7 @@ impl Support {
         };
         is_in.insert(peer);
         is_not_in.remove(peer);
+        self.is_in_use |= body.is_some_and(|body| body.is_in_use);
         for member in body.iter().flat_map(|body| &body.supporters) {
             self.reported.insert(MemberId(*member));
         }

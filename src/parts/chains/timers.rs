@@ -24,8 +24,10 @@ struct Timer {
     renewed_in: u64,
     ttl_us: u64,
     deadline_us: u64,
-    /// Whether no outage can move the deadline any more.
-    is_final: bool,
+    /// Whether an outage has moved the deadline.
+    is_extended: bool,
+    /// When a peer's word last brought the deadline forward.
+    told_at_us: Option<u64>,
 }
 
 #[derive(Debug, Default)]
@@ -77,7 +79,8 @@ impl Timers {
         let ttl_us = u64::from(ttl_ms) * 1000;
         let deadline_us = time_us + ttl_us + (ttl_us / DRIFT_DIVISOR).min(MAX_DRIFT_US);
         self.deadlines.insert((deadline_us, chain.clone()));
-        self.timers.insert(chain, Timer { renewed_in, ttl_us, deadline_us, is_final: false });
+        let timer = Timer { renewed_in, ttl_us, deadline_us, is_extended: false, told_at_us: None };
+        self.timers.insert(chain, timer);
     }
 
     pub fn retire(&mut self, prefix: &str) {
@@ -114,7 +117,11 @@ impl Timers {
     fn extend_after_outage(&mut self, time_us: u64) {
         for (chain, timer) in &mut self.timers {
             let deadline_us = time_us + self.config.grace_us.min(timer.ttl_us);
-            if (!timer.is_final || self.planted.has(Fault::RepeatsGrace)) && timer.deadline_us < deadline_us {
+            // Then the outage was this member's alone.
+            let is_told = timer.told_at_us.is_some_and(|at| time_us <= at + self.config.outage_us);
+            let is_owed = !timer.is_extended || self.planted.has(Fault::RepeatsGrace);
+            if is_owed && !is_told && timer.deadline_us < deadline_us {
+                timer.is_extended = true;
                 move_deadline(&mut self.deadlines, chain, timer, deadline_us);
             }
         }
@@ -143,18 +150,27 @@ impl Timers {
             && timer.renewed_in == told.renewed_in
             && deadline_us < timer.deadline_us
         {
+            timer.told_at_us = Some(time_us);
             move_deadline(&mut self.deadlines, chain, timer, deadline_us);
         }
     }
 
     /// The next of the timers that `peer` should hear of. They go from the last to the first,
     /// since the removal of one moves the last into its place.
-    pub fn take_time_left(&mut self, peer: MemberId, time_us: u64) -> Vec<TimeLeft> {
+    pub fn take_time_left(
+        &mut self,
+        peer: MemberId,
+        time_us: u64,
+        is_on_a_disk: impl Fn(&Chain, u64) -> bool,
+    ) -> Vec<TimeLeft> {
         let (mut told, mut size_bytes) = (Vec::new(), 0);
         let mut untold = self.peers[peer].untold.min(self.timers.len());
         while untold > 0 && size_bytes <= self.frame_bytes / 4 && !self.is_in_outage(time_us) {
             untold -= 1;
             let (chain, timer) = self.timers.get_index(untold).expect("the index is in range");
+            if !is_on_a_disk(chain, timer.renewed_in) {
+                continue;
+            }
             size_bytes += 32 + chain.name().len();
             told.push(TimeLeft {
                 chain: chain.encode().into(),
@@ -181,5 +197,5 @@ impl Timers {
 fn move_deadline(all: &mut BTreeSet<(u64, Chain)>, chain: &Chain, timer: &mut Timer, to_us: u64) {
     assert!(all.remove(&(timer.deadline_us, chain.clone())), "every timer has a deadline");
     all.insert((to_us, chain.clone()));
-    (timer.deadline_us, timer.is_final) = (to_us, true);
+    timer.deadline_us = to_us;
 }

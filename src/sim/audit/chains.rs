@@ -10,7 +10,7 @@ use crate::{
     MemberId, RequestId,
     chain::{
         Answer, Chain, ChainRejection, ChainReply, ChainRequest, Command, CommandId, KeyEntry,
-        Operation, Version, WriteOutcome,
+        Kind, Operation, Version, WriteOutcome,
     },
     sim::violation::{Checked, ensure, violation},
 };
@@ -74,25 +74,27 @@ impl ChainAuditor {
             history.commands.entry(id).or_insert(sent);
         }
         let head = history.reads.len();
-        self.pending.insert(id, PendingChainRequest { member, request, command, head, was_retired });
+        self.pending
+            .insert(id, PendingChainRequest { member, request, command, head, was_retired });
     }
 
     /// Checks a version as it reaches the first disk.
     pub fn decided(&mut self, (chain, number): (&Chain, u64), value: &Bytes) -> Checked {
-        let (name, history) = (chain.version(number), self.histories.entry(chain.clone()).or_default());
+        let (name, history) =
+            (chain.version(number), self.histories.entry(chain.clone()).or_default());
         ensure!(
             history.reads.len() as u64 + 1 == number,
             Validity,
             "{name:?} is decided, but the one before is on no disk"
         );
-        let version = Version::from_value(value)
+        let version = Version::of_kind(chain.kind(), value)
             .map_err(|error| violation!(Encoding, "{name:?} does not read back: {error}"))?;
         // No receipt tells of an expiry. It shows only in the outcome.
-        let replay = history.replay(number, &version, false).or_else(|first| {
-            history.replay(number, &version, true).map_err(|_| first)
-        });
-        let Replay { model, results, expirable_at_us } = replay
-            .map_err(|what| violation!(Linearizability, "{name:?} has the wrong {what}"))?;
+        let replay = history
+            .replay(number, &version, false)
+            .or_else(|first| history.replay(number, &version, true).map_err(|_| first));
+        let Replay { model, results, expirable_at_us } =
+            replay.map_err(|what| violation!(Linearizability, "{name:?} has the wrong {what}"))?;
         if let Some((sent_at_us, ttl_us)) = expirable_at_us {
             let elapsed_us = self.now_us - sent_at_us;
             ensure!(
@@ -142,7 +144,7 @@ impl ChainAuditor {
                 if is_long(old) && outcome == told && *outcome != WriteOutcome::Applied =>
             {
                 let read = Answer::Key { outcome: WriteOutcome::Applied, entry: entry.clone() };
-                result == answer || (*number <= head && is_true_since(*number, &read))
+                result == answer || is_true_since(head.max(*number), &read)
             }
             _ => result == answer,
         };
@@ -173,13 +175,20 @@ struct Replay {
 
 impl History {
     /// Runs the commands of `version` in the order of their receipts. If it `expires` something,
-    /// that comes just before the acquisitions. The error says what does not fit.
-    fn replay(&self, number: u64, version: &Version, expires: bool) -> Result<Replay, &'static str> {
+    /// that comes first in a key, and just before the acquisitions in a lock. The error says what does not fit.
+    fn replay(
+        &self,
+        number: u64,
+        version: &Version,
+        expires: bool,
+    ) -> Result<Replay, &'static str> {
         let own = version.receipts.iter().filter(|receipt| receipt.version == 0);
         let commands = own.map(|it| Some((it.id(), self.commands.get(&it.id())?)));
         let commands: Vec<_> = commands.collect::<Option<_>>().ok_or("commands")?;
-        let is_acquisition = |sent: &Sent| matches!(sent.command.operation, Operation::Acquire(_));
-        let (before, after) = commands.split_at(commands.partition_point(|it| !is_acquisition(it.1)));
+        let is_late = |Sent { command: Command { operation, .. }, .. }: &Sent| {
+            operation.kind() == Kind::Key || matches!(operation, Operation::Acquire(_))
+        };
+        let (before, after) = commands.split_at(commands.partition_point(|it| !is_late(it.1)));
         let (mut model, mut results) = (self.model.clone(), Vec::new());
         let mut run = |model: &mut Model, commands: &[(CommandId, &Sent)]| {
             for (id, sent) in commands {
@@ -194,6 +203,8 @@ impl History {
         }
         run(&mut model, after);
         let expirable_at_us = lease.map(|it| (it.sent_at_us, u64::from(it.ttl_ms) * 1000));
-        model.difference(number, version).map_or(Ok(Replay { model, results, expirable_at_us }), Err)
+        model
+            .difference(number, version)
+            .map_or(Ok(Replay { model, results, expirable_at_us }), Err)
     }
 }

@@ -52,7 +52,8 @@ impl Model {
     /// Runs a command that was sent at `sent_at_us`, as part of version `number`.
     pub fn run(&mut self, command: &Command, sent_at_us: u64, number: u64) -> Answer {
         let Command { operation, fencing_token, .. } = command;
-        let lease = |ttl_ms| (ttl_ms > 0).then_some(Lease { ttl_ms, sent_at_us, renewed_in: number });
+        let lease =
+            |ttl_ms| (ttl_ms > 0).then_some(Lease { ttl_ms, sent_at_us, renewed_in: number });
         let (offset, is_fenced) = (self.next_offset, (1..self.token).contains(fencing_token));
         let outcome = match () {
             () if is_fenced => Fenced,
@@ -89,12 +90,14 @@ impl Model {
             }
             (Operation::RestoreKey(key), _) => {
                 let ttl_ms = self.lease.map_or(0, |lease| lease.ttl_ms);
-                return (key.revision, &key.value, key.ttl_ms) == (self.revision, &self.value, ttl_ms);
+                return (key.revision, &key.value, key.ttl_ms)
+                    == (self.revision, &self.value, ttl_ms);
             }
             (Operation::Acquire(acquire), None) => {
                 self.token += 1;
                 let (holder, value) = (acquire.holder.clone(), acquire.value.clone());
-                self.grant = Some(Grant { holder, token: self.token, value, ttl_ms: acquire.ttl_ms });
+                self.grant =
+                    Some(Grant { holder, token: self.token, value, ttl_ms: acquire.ttl_ms });
                 self.lease = lease(acquire.ttl_ms);
             }
             (Operation::Acquire(acquire), Some((_, ttl_ms)))

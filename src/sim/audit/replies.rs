@@ -2,7 +2,8 @@
 
 use super::Auditor;
 use crate::{
-    EntryPayload, MemberId, MemberSet, MemoryStore, Name, Outcome, Rejection, Reply, Request, RequestId,
+    EntryPayload, MemberId, MemberSet, MemoryStore, Name, Outcome, Rejection, Reply, Request,
+    RequestId,
     chain::{ChainRejection, ChainReply},
     sim::violation::{Checked, ensure, violation},
 };

@@ -7,8 +7,8 @@ use super::{TICK, US_PER_UNIT, plan::pick};
 use crate::{
     Name,
     chain::{
-        Acquire, Answer, Append, Chain, ChainConfig, ChainRequest, Command, Delete, Kind, Operation,
-        Put, RestoreKey,
+        Acquire, Answer, Append, Chain, ChainConfig, ChainRequest, Command, Delete, Kind,
+        Operation, Put, RestoreKey,
     },
     limits::MIN_LOCK_TTL_MS,
 };
@@ -103,16 +103,23 @@ impl ChainClients {
                     0..=11 => Operation::Put(Put { value, expected_revision, ttl_ms: 0 }),
                     12..=14 => Operation::Put(Put { value, expected_revision, ttl_ms }),
                     15..=18 => Operation::Delete(Delete { expected_revision }),
-                    _ => Operation::RestoreKey(RestoreKey { revision: 7, value: Some(value), ttl_ms }),
+                    _ => Operation::RestoreKey(RestoreKey {
+                        revision: 7,
+                        value: Some(value),
+                        ttl_ms,
+                    }),
                 }
             }
             Answer::Lock { grant, .. } => {
                 let token = near(grant.map_or(0, |grant| grant.token));
                 // A contender asks for the same each time.
-                let (holder, ttl_ms) = (choice % 5, MIN_LOCK_TTL_MS * u32::from(1 + choice % 5 / 3));
+                let (holder, ttl_ms) =
+                    (choice % 5, MIN_LOCK_TTL_MS * u32::from(1 + choice % 5 / 3));
                 let (holder, value) = (format!("h{holder}"), vec![holder].into());
                 match choice {
-                    0..=10 => Operation::Acquire(Acquire { holder, ttl_ms, value, wait: choice < 4 }),
+                    0..=10 => {
+                        Operation::Acquire(Acquire { holder, ttl_ms, value, wait: choice < 4 })
+                    }
                     11..=15 => Operation::Renew(token),
                     16..=18 => Operation::Release(token),
                     _ => Operation::RaiseToken(token + 3),

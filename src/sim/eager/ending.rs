@@ -41,11 +41,17 @@ impl World<'_> {
                 if self.has_settled(living, since)? {
                     self.settled_ticks.get_or_insert((now - self.plan.heal_at) / TICK);
                     if now > self.stragglers_until {
-                        (self.stage, delay) = (Stage::Settled, LAST_WRITES);
+                        (self.stage, delay) = (Stage::Settled { since }, LAST_WRITES);
                     }
                 }
             }
-            Stage::Settled => {
+            // A forwarded command that was still on its way may have made one more version.
+            Stage::Settled { since }
+                if self.chain_clients.is_some() && !self.has_settled(living, since)? =>
+            {
+                self.stage = Stage::Healed { since };
+            }
+            Stage::Settled { .. } => {
                 (self.stage, delay) = (Stage::Idle { write_count: self.cluster.write_count }, IDLE);
             }
             Stage::Idle { write_count } => {

@@ -115,7 +115,9 @@ enum Stage {
     Healed {
         since: u64,
     },
-    Settled,
+    Settled {
+        since: u64,
+    },
     Idle {
         write_count: u64,
     },
@@ -300,11 +302,7 @@ impl<'a> World<'a> {
                 if sent_at >= self.machines[to].deaf_before =>
             {
                 self.cluster.deliver(from, to, *frame);
-                if self.strikes(self.plan.batching) {
-                    self.drain(to)
-                } else {
-                    self.drive(to)
-                }
+                if self.strikes(self.plan.batching) { self.drain(to) } else { self.drive(to) }
             }
             Event::At { .. } | Event::Frame { .. } => Ok(()),
             Event::Request => self.next_request(),

@@ -45,7 +45,11 @@ fn subject(seed: u64) -> (&'static str, u32) {
 }
 
 /// Runs `check` on `member_count` members of the seed's algorithm: a built-in one, or one for any `f`.
-fn with_any_algorithm<T>(seed: u64, member_count: u32, check: impl FnOnce(Simulation<'_>) -> T) -> T {
+fn with_any_algorithm<T>(
+    seed: u64,
+    member_count: u32,
+    check: impl FnOnce(Simulation<'_>) -> T,
+) -> T {
     let flexible = Flexible { max_faulty: (seed / 33) as u32 % member_count.div_ceil(2) };
     let algorithm = match BUILT_IN_NAMES.get(seed as usize % 3) {
         Some(name) => built_in(name).unwrap(),

@@ -1,5 +1,7 @@
 //! Instance names and prefixes.
 
+mod chain;
+
 use std::{
     borrow::{Borrow, Cow},
     fmt,
@@ -12,8 +14,8 @@ use foldhash::fast::FixedState;
 use indexmap::IndexMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
+pub use self::chain::{Chain, Kind};
 use crate::{
-    chain::Chain,
     codec::{DecodeError, require},
     limits::{MAX_INPUT_BYTES, MAX_NAME_BYTES, MAX_VALUE_BYTES},
 };
@@ -176,7 +178,7 @@ mod tests {
     #[test]
     fn a_version_has_its_chains_text_and_an_encoding_that_no_text_has() {
         let name = Name::new("a").unwrap();
-        let version = Chain::new(crate::chain::Kind::Lock, name.clone()).version(7);
+        let version = Chain::new(Kind::Lock, name.clone()).version(7);
         assert!(version != name && version.as_str() == "a");
         let encoded = crate::codec::encode(&version);
         assert_eq!(encoded, b"\x0b\xff\x02a\0\0\0\0\0\0\0\x07");

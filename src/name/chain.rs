@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use crate::{Name, codec::DecodeError};
+use super::Name;
+use crate::codec::DecodeError;
 
 /// The name spaces beside that of decisions. The numbers are stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
