@@ -103,10 +103,9 @@ fn circles(imports: &Imports) -> Vec<String> {
 #[test]
 fn sibling_modules_form_no_circle() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
-    for name in CRATES {
-        let circles = circles(&read_imports(&root.join(name).join("src")));
-        assert!(circles.is_empty(), "import circles in {name}: {circles:#?}");
-    }
+    let found = CRATES.iter().map(|it| (it, circles(&read_imports(&root.join(it).join("src")))));
+    let found = BTreeMap::from_iter(found.filter(|(_, circles)| !circles.is_empty()));
+    assert!(found.is_empty(), "import circles, by crate: {found:#?}");
 }
 
 #[test]

@@ -14,6 +14,7 @@
 //! them. The randomly ordered `names` stays small.
 
 mod chains;
+mod compaction;
 mod directory;
 mod error;
 mod files;

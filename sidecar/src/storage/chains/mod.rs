@@ -22,7 +22,7 @@ use std::{
 pub use reading::{LogRead, NewHeads, StoredVersion};
 use rocksdb::{DBRawIterator, WriteBatch};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-pub(super) use sweep_starts::SweepStarts;
+pub(super) use sweeping::VersionSweeper;
 use yolmt_core::{
     Batch,
     chain::{Chain, Kind, Version},

@@ -17,7 +17,7 @@ const MIN_START: u64 = 16;
 /// For some chains, a number below which the swept part of the log has no version of them. They go
 /// by a digest of their names, which bounds the memory.
 #[derive(Default)]
-pub(in crate::storage) struct SweepStarts(HashMap<u128, u64>);
+pub(super) struct SweepStarts(HashMap<u128, u64>);
 
 impl SweepStarts {
     /// Returns the start, and forgets it.

@@ -9,9 +9,13 @@ use yolmt_core::{
 };
 
 use super::{
-    SWEPT_KEY, Table, VersionRecord, decode, decode_version, number_from_version_key, version_key,
+    SWEPT_KEY, Table, VersionRecord, decode, decode_version, number_from_version_key,
+    sweep_starts::SweepStarts, version_key,
 };
-use crate::storage::{LOG, NAMES, Reader, StorageError, Sweeper, sweep::Garbage};
+use crate::storage::{
+    Database, LOG, NAMES, Reader, StorageError,
+    compaction::{Compactor, Garbage},
+};
 
 /// One piece reads this much of the log, and looks once at each chain in it.
 const PIECE_BYTES: usize = 4 << 20;
@@ -19,19 +23,26 @@ const PIECE_BYTES: usize = 4 << 20;
 /// Deletions go out whenever they are this many, so that no synced write waits long behind them.
 const WRITE_KEYS: usize = 1024;
 
-impl Sweeper {
-    /// Drops the versions that the heads up to `position` supersede. The member must know that
-    /// position to be on disk as its `last_retirement`. Gives up, with `Ok`, once `keep_going`
-    /// says no.
-    pub fn sweep_versions(
+pub(in crate::storage) struct VersionSweeper {
+    database: Arc<Database>,
+    starts: SweepStarts,
+}
+
+impl VersionSweeper {
+    pub fn new(database: Arc<Database>) -> Self {
+        Self { database, starts: SweepStarts::default() }
+    }
+
+    /// Deletes the versions that the heads up to `position` supersede.
+    pub fn sweep_superseded(
         &mut self,
         position: u64,
+        compactor: &mut Compactor,
         keep_going: impl Fn() -> bool,
     ) -> Result<(), StorageError> {
-        let reader = Reader(Arc::clone(self.database()));
-        let database = &*reader.0;
+        let (database, reader) = (&*self.database, Reader(Arc::clone(&self.database)));
         let Some(swept) = database.db.get(SWEPT_KEY)? else { return Ok(()) };
-        let (began, mut batch) = (decode::<u64>(&swept)?, WriteBatch::default());
+        let (began, mut deletions) = (decode::<u64>(&swept)?, Deletions::new(database, compactor));
         let mut swept = began;
         database.chains.raise_sweep_position(position);
         while swept < position && keep_going() {
@@ -45,74 +56,30 @@ impl Sweeper {
             for (chain, (oldest, (number, value))) in chains {
                 // A version can be copied from a peer after later ones have been swept.
                 let (start, head) = (self.starts.take(chain).min(oldest), decode_version(value)?);
-                let start = self.drop_superseded(chain, start..number, &head, &mut batch)?;
+                let start = deletions.add_superseded(chain, start..number, &head)?;
                 self.starts.set(chain, start);
             }
             // The next piece would find them again.
-            database.write_unsynced(std::mem::take(&mut batch))?;
+            deletions.write()?;
             swept = page.through;
         }
         if swept > began {
+            let mut batch = WriteBatch::default();
             batch.put(SWEPT_KEY, codec::encode(&swept));
             database.write_completion(batch)?;
         }
         Ok(())
     }
 
-    /// Deletes those of the `older` versions that `head` supersedes. Returns where they end.
-    fn drop_superseded(
-        &mut self,
-        chain: &Chain,
-        older: Range<u64>,
-        head: &Version,
-        batch: &mut WriteBatch,
-    ) -> Result<u64, StorageError> {
-        let (database, needed) = (Arc::clone(self.database()), head.first_needed().min(older.end));
-        if needed <= older.start {
-            return Ok(older.start);
-        }
-        let mut cursor =
-            database.records(&version_key(chain, older.start), version_key(chain, needed));
-        let is_superseded =
-            |record: &VersionRecord| head.supersedes(needed - 1, record.next_offset);
-        let garbage = if chain.kind() == Kind::Log { Garbage::Freed } else { Garbage::Replaced };
-        self.drop_versions(&mut cursor, is_superseded, garbage, batch)?;
-        cursor.key().map_or(Ok(needed), number_from_version_key)
-    }
-
-    /// Deletes versions from `cursor` on, while they are `unwanted`.
-    fn drop_versions(
-        &mut self,
-        cursor: &mut DBRawIterator<'_>,
-        is_unwanted: impl Fn(&VersionRecord) -> bool,
-        garbage: Garbage,
-        batch: &mut WriteBatch,
-    ) -> Result<(), StorageError> {
-        let database = Arc::clone(self.database());
-        while let Some((key, record)) = cursor.item() {
-            let record = decode(record)?;
-            if !is_unwanted(&record) {
-                break;
-            }
-            let chunk_key = record.position.to_be_bytes();
-            batch.delete_cf(database.family(LOG), chunk_key);
-            batch.delete_cf(database.family(NAMES), key);
-            self.note_garbage(chunk_key, garbage, record.size_bytes);
-            if batch.len() >= WRITE_KEYS {
-                database.write_unsynced(std::mem::take(batch))?;
-            }
-            cursor.next();
-        }
-        Ok(cursor.status()?)
-    }
-
     /// Deletes the keys, locks and logs under a retired `prefix`. Returns whether it got to the end.
-    pub(in crate::storage) fn sweep_chains(
-        &mut self,
+    pub fn sweep_retired(
+        &self,
         prefix: &str,
+        compactor: &mut Compactor,
         keep_going: impl Fn() -> bool,
     ) -> Result<bool, StorageError> {
-        let (database, mut batch) = (Arc::clone(self.database()), WriteBatch::default());
+        let (database, mut deletions) =
+            (&*self.database, Deletions::new(&self.database, compactor));
         for kind in Kind::ALL.into_iter().filter(|_| database.chains.is_in_use()) {
             let under = |table: Table| {
                 let first = table.under(kind, prefix);
@@ -121,20 +88,85 @@ impl Sweeper {
             };
             for mut cursor in [under(Table::Timers), under(Table::Heads)] {
                 while let Some(key) = cursor.key().filter(|_| keep_going()) {
-                    batch.delete_cf(database.family(NAMES), key);
-                    if batch.len() >= WRITE_KEYS {
-                        database.write_unsynced(std::mem::take(&mut batch))?;
-                    }
+                    deletions.add_record(key)?;
                     cursor.next();
                 }
                 cursor.status()?;
             }
-            let mut versions = under(Table::Versions);
-            self.drop_versions(&mut versions, |_| keep_going(), Garbage::Freed, &mut batch)?;
+            deletions.add_versions(
+                &mut under(Table::Versions),
+                |_| keep_going(),
+                Garbage::Freed,
+            )?;
         }
-        if !batch.is_empty() {
-            database.write_unsynced(batch)?;
-        }
+        deletions.write()?;
         Ok(keep_going())
+    }
+}
+
+/// The deletions of one sweep that have yet to be written.
+struct Deletions<'a> {
+    database: &'a Database,
+    compactor: &'a mut Compactor,
+    batch: WriteBatch,
+}
+
+impl<'a> Deletions<'a> {
+    fn new(database: &'a Database, compactor: &'a mut Compactor) -> Self {
+        Self { database, compactor, batch: WriteBatch::default() }
+    }
+
+    /// Adds those of the `older` versions that `head` supersedes. Returns where they end.
+    fn add_superseded(
+        &mut self,
+        chain: &Chain,
+        older: Range<u64>,
+        head: &Version,
+    ) -> Result<u64, StorageError> {
+        let needed = head.first_needed().min(older.end);
+        if needed <= older.start {
+            return Ok(older.start);
+        }
+        let (first, end) = (version_key(chain, older.start), version_key(chain, needed));
+        let mut cursor = self.database.records(&first, end);
+        let is_superseded =
+            |record: &VersionRecord| head.supersedes(needed - 1, record.next_offset);
+        let garbage = if chain.kind() == Kind::Log { Garbage::Freed } else { Garbage::Replaced };
+        self.add_versions(&mut cursor, is_superseded, garbage)?;
+        cursor.key().map_or(Ok(needed), number_from_version_key)
+    }
+
+    /// Adds versions from `cursor` on, while they are unwanted.
+    fn add_versions(
+        &mut self,
+        cursor: &mut DBRawIterator<'_>,
+        is_unwanted: impl Fn(&VersionRecord) -> bool,
+        garbage: Garbage,
+    ) -> Result<(), StorageError> {
+        while let Some((key, record)) = cursor.item() {
+            let record = decode(record)?;
+            if !is_unwanted(&record) {
+                break;
+            }
+            let chunk_key = record.position.to_be_bytes();
+            self.batch.delete_cf(self.database.family(LOG), chunk_key);
+            self.compactor.note_garbage(chunk_key, garbage, record.size_bytes);
+            self.add_record(key)?;
+            cursor.next();
+        }
+        Ok(cursor.status()?)
+    }
+
+    /// Adds a key of the index.
+    fn add_record(&mut self, key: &[u8]) -> Result<(), StorageError> {
+        self.batch.delete_cf(self.database.family(NAMES), key);
+        if self.batch.len() >= WRITE_KEYS { self.write() } else { Ok(()) }
+    }
+
+    fn write(&mut self) -> Result<(), StorageError> {
+        match self.batch.is_empty() {
+            true => Ok(()),
+            false => self.database.write_unsynced(std::mem::take(&mut self.batch)),
+        }
     }
 }
