@@ -1,14 +1,18 @@
 //! Export and import of keys, locks and logs.
 
+use std::cell::Cell;
 use std::fs;
 use std::io::Read;
+use std::path::Path;
 use std::process::Stdio;
 
 use serde_json::{Value, json};
 use tonic::Code;
 use yolmt_proto::v1::WriteOutcome::{Applied, Fenced};
 use yolmt_proto::v1::*;
-use yolmt_tests::{Authority, Cli, Cluster, Member, Output, assert_mentions, files_named};
+use yolmt_tests::{
+    Authority, Cli, Cluster, Member, Output, assert_mentions, eventually, files_named,
+};
 
 use crate::calls::*;
 use crate::roles::start_with_roles;
@@ -43,6 +47,17 @@ fn log_lines(log: &str, first_offset: usize, entries: &[impl AsRef<str>]) -> Vec
     lines
 }
 
+/// Flips a bit of each copy of `text` in the files whose names hold `part`.
+fn damage(directory: &Path, part: &str, text: &str) {
+    for path in files_named(directory, part) {
+        let mut bytes = fs::read(&path).unwrap();
+        for at in 0..bytes.len() {
+            bytes[at] ^= u8::from(bytes[at..].starts_with(text.as_bytes()));
+        }
+        fs::write(path, bytes).unwrap();
+    }
+}
+
 /// Gives one name to something of every kind, and returns the export that should follow.
 async fn populate(member: &Member) -> Vec<Value> {
     member.propose("a", "decided").await;
@@ -56,7 +71,7 @@ async fn populate(member: &Member) -> Vec<Value> {
     put(member, putting("empty", "")).await;
     put(member, PutKeyRequest { expected_revision: Some(9), ..putting("never", "x") }).await;
     let token = acquire(member, acquiring("a", "first")).await.token;
-    locks(member).release_lock(ReleaseLockRequest { lock: "a".into(), token }).await.unwrap();
+    release(member, "a", token).await.unwrap();
     let token = acquire(member, acquiring("a", "second")).await.token;
     append(member, appending("a", &["0", "1"])).await;
     append(member, AppendLogRequest { options, ..appending("a", &[""]) }).await;
@@ -138,6 +153,55 @@ async fn an_export_takes_each_name_from_the_member_that_is_furthest() {
 }
 
 #[tokio::test]
+async fn an_export_under_load_has_all_that_was_acknowledged_before_it() {
+    let cluster = start(3).await;
+    let (acknowledged, is_done) = (Cell::new(0), Cell::new(false));
+    let writes = async {
+        for member in cluster.members().iter().cycle().take_while(|_| !is_done.get()) {
+            // The key is a snapshot of the log's first `count` entries.
+            let count = acknowledged.get() + 1;
+            append(member, appending("l", &[(count - 1).to_string()])).await;
+            put(member, putting("k", count.to_string())).await;
+            acknowledged.set(count);
+            trim(member, "l", count / 5 * 5).await.unwrap();
+        }
+    };
+    let exports = async {
+        for round in 1..6 {
+            eventually("more writes", async || acknowledged.get() > 7 * round).await;
+            let (before, lines) = (acknowledged.get(), export(&cluster).await);
+            let (key, log) = lines.split_last().unwrap();
+            let number = |line: &Value, field| line[field].as_u64().unwrap();
+            let (first, next) = (number(&log[0], "first_offset"), number(&log[0], "next_offset"));
+            let entries = Vec::from_iter((first..next).map(|offset| offset.to_string()));
+            assert_eq!(log, log_lines("l", first as usize, &entries));
+            assert!(next >= before && number(key, "revision") >= before.max(first), "{lines:?}");
+        }
+        is_done.set(true);
+    };
+    tokio::join!(writes, exports);
+}
+
+#[tokio::test]
+async fn raising_tokens_never_lowers_one_and_leaves_a_grant_alone() {
+    let cluster = start(1).await;
+    let member = cluster.member(1);
+    let held = acquire(member, acquiring("held", "first")).await;
+    let lines = file(&[json!({"lock": "held", "token": 5}), json!({"lock": "new", "token": 0})]);
+    let raise = |count: u64| {
+        cluster.cli(["import", "-", "--raise-tokens-by", &count.to_string()]).stdin(&lines).run()
+    };
+    for count in [100, 100, 10] {
+        raise(count).await.expect_code(0);
+    }
+    assert_mentions(&raise(1 << 62).await.expect_code(1).stderr, &["line 1", "past its limit"]);
+    assert!(renew(member, "held", held.token).await.unwrap());
+    release(member, "held", held.token).await.unwrap();
+    assert_eq!(acquire(member, acquiring("held", "second")).await.token, 106);
+    assert_eq!(acquire(member, acquiring("new", "first")).await.token, 101);
+}
+
+#[tokio::test]
 async fn a_long_log_and_many_keys_are_imported_from_where_an_earlier_run_stopped() {
     let cluster = start(1).await;
     let large = (0..5).map(|index| index.to_string().repeat(1 << 20));
@@ -188,7 +252,7 @@ async fn an_import_overwrites_nothing_and_checks_the_order_of_entries_first() {
 
     let brief = [json!({"key": "brief", "revision": 4, "value": "x", "ttl_ms": 100})];
     import(&cluster, &brief, 0).await;
-    yolmt_tests::eventually("the expiry", async || get(member, "brief").await.is_none()).await;
+    eventually("the expiry", async || get(member, "brief").await.is_none()).await;
     import(&cluster, &brief, 0).await;
     assert_eq!(get(member, "brief").await, None);
 }
@@ -226,12 +290,7 @@ async fn a_salvage_keeps_the_entries_on_both_sides_of_a_gap() {
     }
     put(member, putting("k", "kept")).await;
     member.kill();
-    let path = &files_named(member.data_dir(), ".log")[0];
-    let mut bytes = fs::read(path).unwrap();
-    while let Some(at) = bytes.windows(9).position(|window| window == b"<damaged>") {
-        bytes[at] ^= 1;
-    }
-    fs::write(path, bytes).unwrap();
+    damage(member.data_dir(), ".log", "<damaged>");
 
     let salvaged = of_directories(&[member]).arg("--salvage").run().await.expect_code(0);
     assert_mentions(&salvaged.stderr, &["the log \"l\" lacks its entries from offset 1 to 1"]);
@@ -243,6 +302,23 @@ async fn a_salvage_keeps_the_entries_on_both_sides_of_a_gap() {
     let new = start(1).await;
     assert_mentions(&import(&new, &expected, 3).await.stdout, &["line 3: the log"]);
     assert_eq!(read(new.member(1), "l", 0).await.unwrap(), entries[..1]);
+}
+
+#[tokio::test]
+async fn a_salvage_names_a_key_whose_state_is_lost() {
+    let cluster = start(1).await;
+    let member = cluster.member(1);
+    put(member, putting("lost", "<damaged>".repeat(2000))).await;
+    put(member, putting("kept", "x")).await;
+    // A start moves the write-ahead log into tables.
+    member.restart();
+    member.wait_ready().await;
+    member.kill();
+    damage(member.data_dir(), ".sst", "<damaged>");
+    of_directories(&[member]).run().await.expect_code(1);
+    let salvaged = of_directories(&[member]).arg("--salvage").run().await.expect_code(0);
+    assert_mentions(&salvaged.stderr, &["lost the newest state of the key lost\n", "lost 1 of"]);
+    assert_eq!(objects(&salvaged.stdout), [json!({"key": "kept", "revision": 1, "value": "x"})]);
 }
 
 #[tokio::test]

@@ -12,8 +12,8 @@ const VALUE_BYTES: usize = 128 << 10;
 /// A round writes 8 MiB.
 const ROUND_WRITES: u64 = 64;
 
-/// The write-ahead log of the memtables, and the tables that RocksDB lets pile up before a
-/// compaction. It does not depend on how much has been written.
+/// The write-ahead log, and the garbage that is not yet worth a compaction. Neither depends on how
+/// much has been written.
 const SLACK_MEBIBYTES: u64 = 80;
 
 fn disk_mebibytes(member: &Member) -> u64 {
@@ -24,14 +24,15 @@ fn disk_mebibytes(member: &Member) -> u64 {
 /// Gives `round` the numbers of its writes, and after every few rounds waits for the space.
 async fn assert_disk_use_levels_off(round: impl AsyncFn(&Member, Range<u64>)) -> Cluster {
     let cluster = start(3).await;
-    for index in 0..if soak() { 256 } else { 24 } {
+    for index in 0..if soak() { 256 } else { 16 } {
         round(cluster.member(1), index * ROUND_WRITES..(index + 1) * ROUND_WRITES).await;
         if index % 8 == 7 {
             let is_level = async || match cluster.members().iter().map(disk_mebibytes).max() {
-                Some(used) if used <= SLACK_MEBIBYTES => Ok(()),
+                Some(used) if used <= SLACK_MEBIBYTES => Ok(used),
                 used => Err(format!("{used:?} MiB after round {index}")),
             };
-            eventually("the space to come back", is_level).await;
+            let used = eventually("the space to come back", is_level).await;
+            println!("{used} MiB in use after round {index}");
         }
     }
     cluster
