@@ -62,7 +62,7 @@ pub use raw::RawConnection;
 pub use retrying::{RetryingClient, write_options};
 pub use rounds::{Counter, FencedCounter, Register, Rounds, SharedLog};
 pub use shim::Shim;
-pub use stalls::StallMeter;
+pub use stalls::{StallMeter, Stalls};
 pub use wait::{PATIENCE, Probe, eventually, eventually_within, in_time};
 pub use workload::{Checkpoint, Workload};
 

@@ -1,7 +1,7 @@
 //! When a lock passes on, and to whom.
 //!
 //! A lock that passes on early always fails a test. One that is late or out of turn fails it too,
-//! unless the machine itself stalled meanwhile: then the trial is repeated.
+//! unless the machine held the members up meanwhile: then the trial is repeated.
 
 use std::cell::RefCell;
 use std::time::Duration;
@@ -17,6 +17,8 @@ const ALLOWANCE: Duration = Duration::from_millis(250);
 /// A hand-over takes several wakings and syncs in a row. If one can take this long, the machine
 /// alone may use up the allowance.
 const STALL: Duration = Duration::from_millis(40);
+/// The same holds if members wait for a core this many times as long as they run.
+const WAITING_RATIO: f64 = 4.0;
 /// Enough that each member probably orders the writes of some.
 const LOCKS: u32 = 6;
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -24,17 +26,19 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 const FOR_EVER: Duration = Duration::from_secs(3600);
 
 /// Runs `trial`, with a fresh prefix each time, until it has passed often enough.
-async fn on_a_steady_machine(trial: impl AsyncFn(String) -> Result<(), String>) {
+async fn on_a_steady_machine(cluster: &Cluster, trial: impl AsyncFn(String) -> Result<(), String>) {
     for _ in 0..if soak() { 20 } else { 1 } {
         let deadline = Instant::now() + PATIENCE;
         loop {
-            let meter = StallMeter::start();
+            let meter = StallMeter::start(cluster);
             let result = trial(format!("{:08x}/", fastrand::u32(..))).await;
-            let stall = meter.finish();
+            let stalls = meter.finish();
+            println!("{stalls:.1?}");
             let Err(miss) = result else { break };
-            assert!(stall >= STALL, "{miss}, and the machine stalled for only {stall:?}");
+            let is_busy = stalls.longest >= STALL || stalls.waiting_ratio >= WAITING_RATIO;
+            assert!(is_busy, "{miss}, and the machine was steady");
             assert!(Instant::now() < deadline, "{miss}; the machine is too busy to judge that");
-            println!("{miss}, but the machine stalled for {stall:?}");
+            println!("{miss}, but the machine was busy");
         }
     }
 }
@@ -134,7 +138,7 @@ async fn time_successors(
 async fn a_dead_holders_lock_passes_on_just_after_its_ttl() {
     let cluster = Cluster::start(3).await;
     let ttl = Duration::from_millis(700);
-    on_a_steady_machine(async |prefix| {
+    on_a_steady_machine(&cluster, async |prefix| {
         time_successors(&cluster, &prefix, ttl, async |_| Ok(())).await
     })
     .await;
@@ -146,7 +150,7 @@ async fn it_does_so_when_a_member_dies_meanwhile() {
     let ttl = Duration::from_millis(700);
     // A death just before the expiry leaves no time to notice it beforehand.
     for before_expiry in [ttl / 2, Duration::from_millis(10)] {
-        on_a_steady_machine(async |prefix| {
+        on_a_steady_machine(&cluster, async |prefix| {
             let kill = async |expiry: Instant| {
                 sleep_until(expiry - before_expiry).await;
                 cluster.member(fastrand::u32(1..=3)).kill();
@@ -162,7 +166,7 @@ async fn it_does_so_when_a_member_dies_meanwhile() {
 async fn it_does_so_when_all_members_restart_in_turn() {
     let cluster = Cluster::start(3).await;
     let ttl = Duration::from_secs(4);
-    on_a_steady_machine(async |prefix| {
+    on_a_steady_machine(&cluster, async |prefix| {
         let restart = async |expiry: Instant| {
             // A timer that began anew with a restart would end at least this much too late.
             sleep(2 * ALLOWANCE).await;
@@ -184,7 +188,7 @@ async fn waiters_are_served_in_order_and_one_that_has_gone_is_skipped() {
     const GAP: Duration = Duration::from_millis(150);
     let cluster = Cluster::start(3).await;
     let client = RetryingClient::new(cluster.members());
-    on_a_steady_machine(async |lock| {
+    on_a_steady_machine(&cluster, async |lock| {
         let token = client.hold_lock(&lock, "first", FOR_EVER).await;
         let served = RefCell::new(Vec::new());
         let waiters = join_all((0..WAITERS).map(async |index| {
