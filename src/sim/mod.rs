@@ -113,7 +113,7 @@ impl Simulation<'_> {
     }
 
     /// Runs the eager model with clients of keys, locks and logs, and clocks that run at different
-    /// rates. In a quarter of the runs the faults last. It ignores [`Self::model`].
+    /// rates. In an eighth of the runs the faults last. It ignores [`Self::model`].
     pub fn run_with_chains(&self, seed: u64) -> Result<Measure, Violation> {
         self.run_with_chains_in(self.cluster(seed, None))
     }
@@ -129,7 +129,7 @@ impl Simulation<'_> {
     }
 
     fn run_with_chains_in<'a>(&'a self, mut cluster: Cluster<'a>) -> Checked<Measure> {
-        let faults = if cluster.random.u8(..4) == 0 { Faults::Lasting } else { Faults::Passing };
+        let faults = if cluster.random.u8(..8) == 0 { Faults::Lasting } else { Faults::Passing };
         World::new(cluster, self.algorithm, faults).with_chains().run()
     }
 

@@ -10,7 +10,7 @@ use crate::{
     MemberId, RequestId,
     chain::{
         Answer, Chain, ChainRejection, ChainReply, ChainRequest, Command, CommandId, KeyEntry,
-        Kind, Operation, Version, WriteOutcome,
+        Kind, Operation, Receipt, Version, WriteOutcome,
     },
     sim::violation::{Checked, ensure, violation},
 };
@@ -183,7 +183,7 @@ impl History {
         expires: bool,
     ) -> Result<Replay, &'static str> {
         let own = version.receipts.iter().filter(|receipt| receipt.version == 0);
-        let commands = own.map(|it| Some((it.id(), self.commands.get(&it.id())?)));
+        let commands = own.clone().map(|it| Some((it.id(), self.commands.get(&it.id())?)));
         let commands: Vec<_> = commands.collect::<Option<_>>().ok_or("commands")?;
         let is_late = |Sent { command: Command { operation, .. }, .. }: &Sent| {
             operation.kind() == Kind::Key || matches!(operation, Operation::Acquire(_))
@@ -202,6 +202,17 @@ impl History {
             model.end();
         }
         run(&mut model, after);
+        // A key's expiry and its deletion differ only in what the commands between them found.
+        let fits = |(receipt, (_, answer)): (&Receipt, &(CommandId, Answer))| match answer {
+            Answer::Key { outcome, entry } => {
+                let revision = entry.as_ref().map_or(0, |entry| entry.revision);
+                (receipt.outcome(), receipt.number) == (*outcome, revision)
+            }
+            _ => true,
+        };
+        if !own.zip(&results).all(fits) {
+            return Err("receipts");
+        }
         let expirable_at_us = lease.map(|it| (it.sent_at_us, u64::from(it.ttl_ms) * 1000));
         model
             .difference(number, version)

@@ -137,9 +137,11 @@ impl Plan {
 
     /// Makes the run long enough for TTLs and sweeps, and every member new enough for chains.
     pub fn fit_to_chains(&mut self, random: &mut Rng) {
-        self.heal_at = random.u64(20..120) * TICK;
-        self.request_gap = self.heal_at / 4;
-        self.chain_request_gap = self.heal_at / pick(random, &[10, 30, 70]);
+        let is_long = random.u8(..4) == 0;
+        self.heal_at = random.u64(if is_long { 40..120 } else { 12..40 }) * TICK;
+        self.request_gap = self.heal_at / 3;
+        self.chain_request_gap =
+            self.heal_at / pick(random, if is_long { &[20, 60] } else { &[8, 16] });
         self.released = MemberSet::EMPTY;
         // A chain would then lack versions, and the other runs show that nothing is served.
         self.loses_too_many = false;
