@@ -282,10 +282,12 @@ impl Commands {
             if is_too_late(submission) {
                 late.push(client.id);
             } else if client.sent_to.replace(route.home) != Some(route.home) || is_overdue {
-                client.timeout_count += u32::from(is_overdue);
                 // A waiter's place lasts only while its home keeps hearing of it.
                 let is_queueing =
                     submission.waits() && head.version().grant.is_some() && !route.is_standing_in;
+                // Its turn has not come, so its origin has no cause to become the home's rival.
+                let timeout_count = client.timeout_count + u32::from(is_overdue);
+                client.timeout_count = if is_queueing { 0 } else { timeout_count };
                 let doublings = if submission.waits() { 0 } else { client.timeout_count };
                 *due_at = route.now + (timeout_ticks << doublings.min(MAX_DOUBLINGS));
                 // The member may be its own home only because it cannot hear the others' home.

@@ -175,7 +175,8 @@ struct Replay {
 
 impl History {
     /// Runs the commands of `version` in the order of their receipts. If it `expires` something,
-    /// that comes first in a key, and just before the acquisitions in a lock. The error says what does not fit.
+    /// that comes first in a key, and just before the acquisitions in a lock. The error says what
+    /// does not fit.
     fn replay(
         &self,
         number: u64,

@@ -38,6 +38,8 @@ enum ModelName {
     Eager,
     /// As eager, but then all outside one healthy quorum stays broken for ever
     Lasting,
+    /// As eager or lasting, with clients of keys, locks and logs, and clocks at different rates
+    Chains,
 }
 
 #[derive(clap::Args)]
@@ -98,7 +100,7 @@ impl Args {
         let model = match self.model {
             ModelName::CrashStop => Model::CrashStop,
             ModelName::Lockstep => Model::Lockstep,
-            ModelName::Eager | ModelName::Lasting => Model::Eager,
+            ModelName::Eager | ModelName::Lasting | ModelName::Chains => Model::Eager,
             ModelName::Probabilistic => return self.probabilistic_models(),
         };
         let given = [
@@ -199,6 +201,7 @@ fn take_sample<'a>(
     for seed in (0..args.runs).map(|index| args.seed.wrapping_add(index)) {
         let outcome = match args.model {
             ModelName::Lasting => simulation.run_with_lasting_faults(seed),
+            ModelName::Chains => simulation.run_with_chains(seed),
             _ => simulation.run(seed),
         };
         let measure = outcome.map_err(|violation| {
@@ -219,6 +222,7 @@ fn trace(simulation: Simulation<'_>, args: &Args) -> anyhow::Result<ExitCode> {
     };
     let outcome = match args.model {
         ModelName::Lasting => simulation.trace_with_lasting_faults(args.seed, print),
+        ModelName::Chains => simulation.trace_with_chains(args.seed, print),
         _ => simulation.trace(args.seed, print),
     };
     written?;

@@ -32,6 +32,18 @@ fn waiters_are_served_in_the_order_of_arrival_also_by_a_new_home() {
 }
 
 #[test]
+fn a_member_with_a_patient_waiter_still_leaves_the_proposing_to_the_home() {
+    let (mut cluster, lock) = held_lock();
+    let first = queue_up(&mut cluster, 3, &lock, "a");
+    queue_up(&mut cluster, 2, &lock, "b");
+    cluster.run(60);
+    cluster.write(2, &lock, Operation::Release(1));
+    cluster.work(2);
+    assert_eq!(cluster.member(2).open_count(), 0);
+    assert_eq!(cluster.ticks_until(first), 0);
+}
+
+#[test]
 fn a_waiter_that_has_gone_is_skipped() {
     let ways: [fn(&mut Cluster, u64); 4] = [
         Cluster::cancel,
