@@ -19,7 +19,7 @@ async fn prints_the_distribution_of_steps_and_rounds() {
 
 #[tokio::test]
 async fn a_seed_replays_a_run_of_any_model() {
-    for model in ["crash-stop", "lockstep", "probabilistic", "eager", "lasting"] {
+    for model in ["crash-stop", "lockstep", "probabilistic", "eager", "lasting", "chains"] {
         let trace = async |seed| {
             let options = format!("--model {model} --size 5 --seed {seed} --trace");
             simulate(&options).run().await.expect_code(0).stdout
