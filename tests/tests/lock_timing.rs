@@ -18,7 +18,7 @@ const ALLOWANCE: Duration = Duration::from_millis(250);
 /// alone may use up the allowance.
 const STALL: Duration = Duration::from_millis(40);
 /// The same holds if members wait for a core this many times as long as they run.
-const WAITING_RATIO: f64 = 4.0;
+const WAITING_RATIO: f64 = 8.0;
 /// Enough that each member probably orders the writes of some.
 const LOCKS: u32 = 6;
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -104,11 +104,12 @@ impl DeadHolder {
 }
 
 /// Lets holders die on all members, and times their successors while `meanwhile` runs. Half of the
-/// successors wait, and half poll, which must not restart the timer.
+/// successors wait, and half poll, which must not restart the timer. They begin at `askable`.
 async fn time_successors(
     cluster: &Cluster,
     prefix: &str,
     ttl: Duration,
+    askable: &[u32],
     meanwhile: impl AsyncFnOnce(Instant) -> Result<(), String>,
 ) -> Result<(), String> {
     cluster.start_all().await;
@@ -119,8 +120,8 @@ async fn time_successors(
     let holders: Vec<_> = holders.await.into_iter().collect::<Result<_, _>>()?;
     let first_expiry = holders.iter().map(|holder| holder.renewal_sent).min().unwrap() + ttl;
     let successors =
-        join_all((0..).zip(&holders).map(async |(index, dead): (u32, &DeadHolder)| {
-            let member = index / 2 % cluster.size() + 1;
+        join_all(holders.iter().enumerate().map(async |(index, dead): (usize, &DeadHolder)| {
+            let member = askable[index / 2 % askable.len()];
             let token = contend(cluster, member, &dead.lock, "next", index.is_multiple_of(2)).await;
             let taken = dead.renewal_sent.elapsed();
             assert!(taken >= ttl, "{} passed on after {taken:?} of {ttl:?}", dead.lock);
@@ -139,7 +140,7 @@ async fn a_dead_holders_lock_passes_on_just_after_its_ttl() {
     let cluster = Cluster::start(3).await;
     let ttl = Duration::from_millis(700);
     on_a_steady_machine(&cluster, async |prefix| {
-        time_successors(&cluster, &prefix, ttl, async |_| Ok(())).await
+        time_successors(&cluster, &prefix, ttl, &[1, 2, 3], async |_| Ok(())).await
     })
     .await;
 }
@@ -156,7 +157,30 @@ async fn it_does_so_when_a_member_dies_meanwhile() {
                 cluster.member(fastrand::u32(1..=3)).kill();
                 Ok(())
             };
-            time_successors(&cluster, &prefix, ttl, kill).await
+            time_successors(&cluster, &prefix, ttl, &[1, 2, 3], kill).await
+        })
+        .await;
+    }
+}
+
+/// A host that dies closes no connections, so its peers have to wait for a time-out.
+#[tokio::test]
+async fn it_does_so_when_a_member_falls_silent_meanwhile() {
+    let cluster = Cluster::start(3).await;
+    let ttl = Duration::from_millis(700);
+    for before_expiry in [ttl / 2, Duration::from_millis(10)] {
+        on_a_steady_machine(&cluster, async |prefix| {
+            let mut ids = [1, 2, 3];
+            fastrand::shuffle(&mut ids);
+            let victim = cluster.member(ids[0]);
+            let pause = async |expiry: Instant| {
+                sleep_until(expiry - before_expiry).await;
+                victim.pause();
+                Ok(())
+            };
+            let result = time_successors(&cluster, &prefix, ttl, &ids[1..], pause).await;
+            victim.kill();
+            result
         })
         .await;
     }
@@ -176,7 +200,7 @@ async fn it_does_so_when_all_members_restart_in_turn() {
             }
             (Instant::now() < expiry).then_some(()).ok_or("the restarts outlasted the TTL".into())
         };
-        time_successors(&cluster, &prefix, ttl, restart).await
+        time_successors(&cluster, &prefix, ttl, &[1, 2, 3], restart).await
     })
     .await;
 }
