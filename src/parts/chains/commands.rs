@@ -38,6 +38,9 @@ struct Entry {
     arrived_us: i64,
     /// When a client's command is sent again, or a peer's is dropped.
     due_at: u64,
+    /// Whether a peer's command went on to another home. It is kept, because the peer may only be
+    /// the first to suspect that home.
+    is_passed_on: bool,
     client: Option<Client>,
 }
 
@@ -131,7 +134,13 @@ impl Commands {
             operation: Some(operation),
         };
         let client = Some(Client { id, sent_to: None, timeout_count: 0 });
-        let entry = Entry { submission, arrived_us: time_us as i64, due_at: u64::MAX, client };
+        let entry = Entry {
+            submission,
+            arrived_us: time_us as i64,
+            due_at: u64::MAX,
+            is_passed_on: false,
+            client,
+        };
         self.insert(chain, (self.membership.id(), self.last_ticket), entry);
         self.clients.insert(id, (chain.clone(), self.last_ticket));
         Ok(())
@@ -191,7 +200,7 @@ impl Commands {
         }
     }
 
-    /// Takes a peer's forward, or passes it on to the home that the peer may be unable to reach.
+    /// Takes a peer's forward, and passes it on to the home that the peer may be unable to reach.
     pub fn handle_forward(
         &mut self,
         (sender, chain): (MemberId, &Chain),
@@ -200,15 +209,17 @@ impl Commands {
         forwarder: &mut Forwarder,
     ) {
         self.remove(chain, (sender, forward.ticket));
-        if !forward.is_relayed && ![self.membership.id(), sender].contains(&route.home) {
-            return forwarder.push(route.home, Forward { is_relayed: true, ..forward });
+        let is_passed_on =
+            !forward.is_relayed && ![self.membership.id(), sender].contains(&route.home);
+        if is_passed_on {
+            forwarder.push(route.home, Forward { is_relayed: true, ..forward.clone() });
         }
         let has_room = self.peer_bytes < self.max_bytes * self.membership.size();
         let Some(submission) = forward.submission.filter(|_| has_room) else { return };
         let waited_us = forward.waited_us.min(u64::from(u32::MAX) << 16) as i64;
         let arrived_us = route.time_us as i64 - waited_us;
         let due_at = route.now + FORWARD_LIFE_TIMEOUTS * self.timeout_ticks;
-        let entry = Entry { submission, arrived_us, due_at, client: None };
+        let entry = Entry { submission, arrived_us, due_at, is_passed_on, client: None };
         self.insert(chain, (sender, forward.ticket), entry);
     }
 
@@ -268,7 +279,7 @@ impl Commands {
         };
         let mut late = Vec::new();
         for ((_, ticket), entry) in self.queues.get_mut(chain).into_iter().flatten() {
-            let Entry { submission, arrived_us, due_at, client: Some(client) } = entry else {
+            let Entry { submission, arrived_us, due_at, client: Some(client), .. } = entry else {
                 continue;
             };
             let waited_us = (route.time_us as i64 - *arrived_us).max(0) as u64;
@@ -309,7 +320,9 @@ impl Commands {
 
     /// Whether this member has commands of `chain` that it should propose.
     pub fn should_propose(&self, chain: &Chain, route: Route) -> bool {
-        let is_ours = |entry: &Entry| entry.client.as_ref().is_none_or(|it| it.timeout_count > 0);
+        let is_ours = |entry: &Entry| {
+            entry.client.as_ref().map_or(!entry.is_passed_on, |client| client.timeout_count > 0)
+        };
         let is_home = route.home == self.membership.id();
         self.queues.get(chain).is_some_and(|queue| is_home || queue.values().any(is_ours))
     }

@@ -115,6 +115,17 @@ fn a_repeat_within_a_minute_gets_the_first_answer_on_any_member() {
 }
 
 #[test]
+fn a_command_waits_for_no_time_out_when_its_origin_is_the_first_to_suspect_the_home() {
+    let mut cluster = Cluster::planted(None);
+    let key = cluster.name_led_by(1, "key");
+    let origin = Rotation::of(&key, 3).member(ProcessId(3)).0;
+    cluster.pause(1);
+    cluster.member(origin).handle_disconnected(MemberId(1));
+    let call = cluster.write(origin, &key, put("v"));
+    assert!(cluster.ticks_until(call) < 20);
+}
+
+#[test]
 fn renewals_leave_one_version() {
     let (mut cluster, lock) = (Cluster::planted(None), name("lock"));
     cluster.call(1, &lock, acquire("holder", 60_000, false));
