@@ -142,6 +142,7 @@ impl Database {
         let prefixes = database.scan(RETIRED).map(|item| name_from_key(&item?.0));
         *database.retired.write() = prefixes.collect::<Result<_, _>>()?;
         database.recover_index()?;
+        database.recover_heads()?;
         *database.open_instances.lock() = OpenInstances::read(&database)?.0;
         Ok(database)
     }
@@ -280,7 +281,7 @@ impl Store {
         out.put(HARD_STATE_KEY, encoded(&batch.ledger, &mut buffer));
         database.write_numbers.extend(&mut out);
         database.open_instances.lock().update(batch, database, &mut out);
-        database.index_versions(batch, &mut out)?;
+        let heads = database.index_versions(batch, &mut out)?;
         let mut chunk_bytes = 0;
         let share_chunk = |entry: &LogEntry, next: &LogEntry| {
             chunk_bytes += entry.fact.size_bytes();
@@ -298,6 +299,7 @@ impl Store {
         let retired = self.put_retirements(batch, &mut out);
         let size_bytes = out.size_in_bytes();
         database.write_synced(out)?;
+        database.note_heads(heads);
         database.write_history.write().clone_from(&batch.ledger.lineage);
         for (key, chunk) in chunks {
             database.note_chunk(key, chunk);

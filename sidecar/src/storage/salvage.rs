@@ -120,7 +120,7 @@ fn name_losses(
         if family != Some(NAMES) {
             return Ok(());
         }
-        if let Some((chain, number)) = chains::indexed_head(key, value) {
+        if let Some((chain, number)) = chains::indexed_version(key, value) {
             if losses.chains.len() < MAX_LISTED
                 && rescued.retired_prefix_of(chain.name()).is_none()
                 && rescued.0.head_number(&chain)? < number

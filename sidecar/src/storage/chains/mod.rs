@@ -6,19 +6,18 @@
 //!
 //! | key | value |
 //! | --- | --- |
-//! | 0xff, `h`, kind, name | [`HeadRecord`] |
+//! | 0xff, `h`, kind, name | [`HeadRecord`], which [may lag](heads) |
 //! | 0xff, `t`, kind, name | the version that started the head's TTL, and the TTL |
 //! | 0xff, `v`, kind, name, 0xff, the number big-endian | [`VersionRecord`] |
 
+mod heads;
 mod reading;
 mod sweep_starts;
 mod sweeping;
 
-use std::{
-    collections::HashMap,
-    sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
-};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
+use parking_lot::RwLock;
 pub use reading::{LogRead, NewHeads, StoredVersion};
 use rocksdb::{DBRawIterator, WriteBatch};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -29,6 +28,7 @@ use yolmt_core::{
     codec::{self, CHAINS_FORMAT_VERSION},
 };
 
+use self::heads::{HeadChanges, HeadRecord, HeadRecords, RecentHeads};
 use super::{Database, FORMAT_KEY, NAMES, StorageError, options};
 
 /// Every key of the chains' index is at or after this one, and every name before it.
@@ -70,13 +70,6 @@ fn chain_from_key(key: &[u8]) -> Result<Chain, StorageError> {
     Chain::decode(&key[2..]).map_err(|error| StorageError::corrupt("index key", error))
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-struct HeadRecord {
-    number: u64,
-    position: u64,
-    has_timer: bool,
-}
-
 #[derive(Serialize, Deserialize)]
 struct VersionRecord {
     position: u64,
@@ -87,10 +80,14 @@ struct VersionRecord {
     size_bytes: u64,
 }
 
-/// The chain and the number of its head, if this record of `names` is a head's.
-pub(super) fn indexed_head(key: &[u8], record: &[u8]) -> Option<(Chain, u64)> {
-    let chain = key.strip_prefix(&[FIRST_KEY[0], Table::Heads as u8])?;
-    Some((Chain::decode(chain).ok()?, decode::<HeadRecord>(record).ok()?.number))
+/// The chain and the number of a version, if this record of `names` tells of one.
+pub(super) fn indexed_version(key: &[u8], record: &[u8]) -> Option<(Chain, u64)> {
+    if let Some(chain) = key.strip_prefix(&[FIRST_KEY[0], Table::Heads as u8]) {
+        return Some((Chain::decode(chain).ok()?, decode::<HeadRecord>(record).ok()?.number));
+    }
+    let (chain, number) =
+        key.strip_prefix(&[FIRST_KEY[0], Table::Versions as u8])?.split_last_chunk()?;
+    Some((Chain::decode(chain.strip_suffix(&[0xff])?).ok()?, u64::from_be_bytes(*number)))
 }
 
 fn decode<T: DeserializeOwned>(record: &[u8]) -> Result<T, StorageError> {
@@ -108,6 +105,7 @@ pub(super) struct ChainState {
     is_in_use: AtomicBool,
     /// No version has been dropped for a head beyond this position.
     sweep_position: AtomicU64,
+    recent_heads: RwLock<RecentHeads>,
 }
 
 impl ChainState {
@@ -139,12 +137,6 @@ impl Database {
         cursor
     }
 
-    /// The number of the head of `chain`, or 0.
-    pub(super) fn head_number(&self, chain: &Chain) -> Result<u64, StorageError> {
-        let head = self.record::<HeadRecord>(&Table::Heads.key(chain))?;
-        Ok(head.map_or(0, |head| head.number))
-    }
-
     pub(super) fn has_version(&self, chain: &Chain, number: u64) -> Result<bool, StorageError> {
         Ok(self.record::<VersionRecord>(&version_key(chain, number))?.is_some())
     }
@@ -155,22 +147,22 @@ impl Database {
         &self,
         batch: &Batch,
         out: &mut WriteBatch,
-    ) -> Result<(), StorageError> {
-        let (names, mut heads) = (self.family(NAMES), HashMap::new());
+    ) -> Result<HeadChanges, StorageError> {
+        let (names, mut heads) = (self.family(NAMES), HeadRecords::default());
+        let (mut firsts, mut has_version) = (HeadRecords::default(), false);
         for entry in &batch.log {
             let Some((chain, number, value)) = entry.fact.version() else { continue };
             let (version, position) = (decode_version(value)?, entry.position);
-            let head_key = Table::Heads.key(chain);
-            let head: HeadRecord = match heads.get(chain) {
+            has_version = true;
+            let head: HeadRecord = match heads.get(chain).or_else(|| firsts.get(chain)) {
                 Some(head) => *head,
-                None => self.record(&head_key)?.unwrap_or_default(),
+                None => self.head_record(chain)?.unwrap_or_default(),
             };
             let (was_head, next_offset) = (number > head.number, version.next_offset);
             let record =
                 VersionRecord { position, was_head, next_offset, size_bytes: value.len() as u64 };
             out.put_cf(names, version_key(chain, number), codec::encode(&record));
             if !was_head {
-                heads.insert(chain, head);
                 continue;
             }
             match version.ttl_ms() {
@@ -181,17 +173,21 @@ impl Database {
                 None if head.has_timer => out.delete_cf(names, Table::Timers.key(chain)),
                 None => {}
             }
-            let head = HeadRecord { number, position, has_timer: version.ttl_ms().is_some() };
-            out.put_cf(names, head_key, codec::encode(&head));
-            heads.insert(chain, head);
+            let next = HeadRecord { number, position, has_timer: version.ttl_ms().is_some() };
+            if head.number == 0 {
+                out.put_cf(names, Table::Heads.key(chain), codec::encode(&next));
+                firsts.insert(chain.clone(), next);
+            } else {
+                heads.insert(chain.clone(), next);
+            }
         }
         let opens_one = || batch.open.iter().any(|(name, _)| name.version().is_some());
-        if !self.chains.is_in_use() && (!heads.is_empty() || opens_one()) {
+        if !self.chains.is_in_use() && (has_version || opens_one()) {
             out.put(FORMAT_KEY, CHAINS_FORMAT_VERSION.to_be_bytes());
             out.put(SWEPT_KEY, codec::encode(&(batch.ledger.log_head - batch.log.len() as u64)));
             // If the write fails, the member stops.
             self.chains.set_in_use();
         }
-        Ok(())
+        Ok(self.defer_heads(batch, heads, out))
     }
 }

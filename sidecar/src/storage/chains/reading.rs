@@ -80,9 +80,9 @@ impl Reader {
         let first = following.max(Table::Heads.under(kind, prefix));
         let mut cursor = self.0.records(&first, key_after(prefix, 0xff));
         let (mut page, mut size_bytes) = (Page { items: Vec::new(), more: false }, 0);
-        while let Some((key, record)) = cursor.item() {
+        while let Some(key) = cursor.key() {
             let chain = chain_from_key(key)?;
-            let entry = self.follow(&chain, Some(decode(record)?))?;
+            let entry = self.head_entry(&chain)?;
             if let Some(retired) = self.retired_prefix_of(chain.name()) {
                 cursor.seek(key_after(&retired, 0xff));
                 continue;
@@ -198,24 +198,17 @@ impl Reader {
         Ok(entries.map_err(|error| StorageError::corrupt("log chunk", error))?.pop())
     }
 
+    /// The entry of the head, or of a later head if that one is swept meanwhile.
     pub(in crate::storage) fn head_entry(
         &self,
         chain: &Chain,
     ) -> Result<Option<LogEntry>, StorageError> {
-        self.follow(chain, self.0.record(&Table::Heads.key(chain))?)
-    }
-
-    /// The entry of `head`, or of a later head if that one has been swept since it was read.
-    fn follow(
-        &self,
-        chain: &Chain,
-        mut head: Option<HeadRecord>,
-    ) -> Result<Option<LogEntry>, StorageError> {
+        let mut head = self.0.head_record(chain)?;
         while let Some(HeadRecord { position, .. }) = head {
             if let Some(entry) = self.entry_at(position)? {
                 return Ok(Some(entry));
             }
-            let newest = self.0.record(&Table::Heads.key(chain))?;
+            let newest = self.0.head_record(chain)?;
             if self.is_retired(chain) {
                 break;
             } else if std::mem::replace(&mut head, newest) == newest {

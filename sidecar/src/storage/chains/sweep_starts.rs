@@ -11,8 +11,8 @@ use yolmt_core::chain::Chain;
 /// At this many chains all are forgotten, which costs each one slow sweep.
 const MAX_CHAINS: usize = 50_000;
 
-/// A chain with fewer versions than this is not worth remembering.
-const MIN_START: u64 = 16;
+/// A chain that has lost no version is not worth remembering.
+const MIN_START: u64 = 2;
 
 /// For some chains, a number below which the swept part of the log has no version of them. They go
 /// by a digest of their names, which bounds the memory.

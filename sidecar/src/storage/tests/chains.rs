@@ -442,3 +442,21 @@ fn a_salvage_names_the_keys_whose_newest_version_is_lost() {
     assert_eq!(Vec::from_iter(losses.chains), [key("gone"), key("stale")]);
     assert_eq!((losses.names.len(), losses.at_least, losses.at_most), (0, 2, 3));
 }
+
+#[test]
+fn heads_whose_records_were_only_in_memory_are_found_after_a_restart() {
+    // Long names fill the memory for records several times over.
+    let text = |index: u64| format!("{index:01000}");
+    let (_directory, mut store) = new_store();
+    for number in 1..=4 {
+        for first in (0..700).step_by(100) {
+            write(&store, (first..first + 100).map(|index| Draft::key(&text(index), number, "v")));
+        }
+        write(&store, [Draft::lock("l", number, if number < 4 { 500 } else { 0 })]);
+        store.sweeper().sweep_versions(allow_sweep(&store), || true).unwrap();
+        store = reopen(store);
+        let page = store.reader().heads(Kind::Key, "", None, usize::MAX, usize::MAX).unwrap();
+        assert_eq!(page.items.iter().filter(|head| head.number == number).count(), 700);
+        assert_eq!(store.reader().expiring().unwrap().len(), usize::from(number < 4));
+    }
+}
