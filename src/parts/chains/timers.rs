@@ -74,7 +74,8 @@ impl Timers {
             self.deadlines.remove(&(timer.deadline_us, chain.clone()));
         }
         let Some(Expiring { chain, renewed_in, ttl_ms }) = expiring else {
-            return drop(self.timers.swap_remove(chain));
+            self.timers.swap_remove(chain);
+            return;
         };
         let ttl_us = u64::from(ttl_ms) * 1000;
         let deadline_us = time_us + ttl_us + (ttl_us / DRIFT_DIVISOR).min(MAX_DRIFT_US);
