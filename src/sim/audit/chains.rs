@@ -139,12 +139,12 @@ impl ChainAuditor {
                 || history.reads[number.saturating_sub(1)..].contains(answer)
         };
         let is_result = |(number, result): &(usize, Answer)| match (result, answer) {
-            // A receipt holds no long value, so a repeat is told of the key as it is by then.
+            // A receipt holds no long value, so a repeat is told of a state that the key has had since.
             (Answer::Key { outcome, entry: Some(old) }, Answer::Key { outcome: told, entry })
                 if is_long(old) && outcome == told && *outcome != WriteOutcome::Applied =>
             {
                 let read = Answer::Key { outcome: WriteOutcome::Applied, entry: entry.clone() };
-                result == answer || is_true_since(head.max(*number), &read)
+                result == answer || is_true_since(*number, &read)
             }
             _ => result == answer,
         };

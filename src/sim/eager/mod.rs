@@ -228,6 +228,11 @@ impl<'a> World<'a> {
         self
     }
 
+    #[cfg(test)]
+    pub fn config(&self) -> &crate::Config {
+        &self.cluster.config
+    }
+
     pub fn run(mut self) -> Checked<Measure> {
         for id in self.cluster.ids() {
             let delay = self.up_to(TICK);
@@ -430,7 +435,11 @@ impl<'a> World<'a> {
 
     fn step(&mut self, id: MemberId) -> Checked {
         while let Some(inputs) = self.cluster.poll_steps(id)? {
-            let delay = self.duration(self.plan.max_step_time);
+            // In lockstep a member that overruns its tick counts as crashed, so it is not healthy.
+            let must_keep_time =
+                self.cluster.config.pacing == Pacing::Lockstep && !self.is_faulty();
+            let limit = if must_keep_time { TICK / 100 } else { u64::MAX };
+            let delay = self.duration(self.plan.max_step_time.min(limit));
             if delay == 0 && self.machines[id].algorithm_back_at <= self.now() {
                 self.take_steps(id, inputs)?;
             } else {

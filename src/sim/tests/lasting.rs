@@ -4,7 +4,7 @@
 
 use super::{for_each_seed, setting, with_any_algorithm};
 use crate::{
-    Fault,
+    Fault, Pacing,
     sim::{Faults, Measure, Property, Simulation, Violation, World},
 };
 
@@ -30,6 +30,24 @@ fn a_healthy_quorum_decides() {
             let (count, algorithm) = (simulation.member_count, simulation.algorithm);
             if let Err(violation) = outcome {
                 panic!("seed {seed}, {count} of {:?}: {violation}", algorithm.describe(count));
+            }
+        })
+    });
+}
+
+/// Many members and narrow links give a member in lockstep the most steps to fit into one tick.
+#[test]
+fn a_bare_quorum_of_nine_decides_in_lockstep() {
+    let usual = if setting("YOLMT_SOAK", 0) == 1 { SOAK_RUNS / 50 } else { QUICK_RUNS / 10 };
+    for_each_seed(setting("YOLMT_SIM_RUNS", usual), |seed| {
+        with_any_algorithm(seed, 9, |simulation| {
+            let world =
+                World::new(simulation.cluster(seed, None), simulation.algorithm, Faults::Lasting);
+            if world.config().pacing == Pacing::Lockstep && world.config().frame_bytes == 1 {
+                world
+                    .with_chains()
+                    .run()
+                    .unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
             }
         })
     });
