@@ -116,10 +116,19 @@ async fn the_largest_values_are_decided_over_a_slow_line() {
     let cluster = Cluster::builder(2).build();
     let network = Network::start(&cluster).await;
     let before = connections(&network, 2);
-    network.throttle(2, if soak() { MBIT } else { 4 * MBIT });
-    let value = vec![7; 1 << 20];
-    let propose = async |name| assert!(cluster.member(1).propose(name, &value).await == value);
-    join_all(["a", "b", "c"].map(propose)).await;
+    let bits_per_second = if soak() { MBIT } else { 4 * MBIT };
+    network.throttle(2, bits_per_second);
+    let (value, began) = (vec![7; 1 << 20], Instant::now());
+    let propose = async |name| {
+        let response = cluster.member(1).stub().propose(proposal(name, &value)).await.unwrap();
+        assert!(response.into_inner().chosen);
+    };
+    // The algorithm's messages hold the value, and so does the decision. This allows each of the
+    // three values ten crossings.
+    let limit = Duration::from_secs(3 * 10 * (8 << 20) / bits_per_second);
+    let decided = tokio::time::timeout(limit, join_all(["a", "b", "c"].map(propose))).await;
+    decided.expect("the values are decided in time");
+    println!("three values at {bits_per_second} bit/s took {:.1?}", began.elapsed());
     assert_eq!(connections(&network, 2), before);
     assert_eq!(cluster.member(1).metric("yolmt_resent_messages_total").await, 0.0);
 }
