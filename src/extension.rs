@@ -84,6 +84,16 @@ pub struct Extension {
     pub(crate) failing: Vec<u32>,
     /// Unset if the sender's release has no keys, locks and logs.
     pub(crate) chains: Option<ChainBody>,
+    /// Set while either end lacks the cluster's identity.
+    pub(crate) cluster: Option<ClusterClaim>,
+}
+
+/// What a member has on disk of the cluster's identity.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ClusterClaim {
+    Has(Identity),
+    /// It has none, and this is the digest of its view.
+    NoneIn(Identity),
 }
 
 /// What a member wants of a peer's log.
@@ -136,6 +146,16 @@ struct WireExtension {
     failing: Vec<u32>,
     #[prost(message, optional, tag = "10")]
     chains: Option<ChainBody>,
+    #[prost(oneof = "WireClusterClaim", tags = "11, 12")]
+    cluster: Option<WireClusterClaim>,
+}
+
+#[derive(prost::Oneof)]
+enum WireClusterClaim {
+    #[prost(bytes = "bytes", tag = "11")]
+    Has(Bytes),
+    #[prost(bytes = "bytes", tag = "12")]
+    NoneIn(Bytes),
 }
 
 #[derive(prost::Message)]
@@ -158,7 +178,7 @@ impl Extension {
     pub fn encode(&self) -> Vec<u8> {
         let cursors = self.cursors.iter().map(|cursors| WireCursors {
             member: cursors.member.0,
-            identity: Bytes::copy_from_slice(&cursors.identity.0),
+            identity: bytes_of(cursors.identity),
             copied: cursors.copied,
             confirmed: cursors.confirmed,
         });
@@ -173,6 +193,10 @@ impl Extension {
             cursors: cursors.collect(),
             failing: self.failing.clone(),
             chains: self.chains.clone(),
+            cluster: self.cluster.map(|claim| match claim {
+                ClusterClaim::Has(id) => WireClusterClaim::Has(bytes_of(id)),
+                ClusterClaim::NoneIn(view) => WireClusterClaim::NoneIn(bytes_of(view)),
+            }),
         };
         wire.encode_to_vec()
     }
@@ -186,10 +210,9 @@ impl Extension {
         require(wire.failing.is_sorted(), "the failing instances are out of order")?;
         wire.chains.iter().try_for_each(ChainBody::validate)?;
         let cursors = wire.cursors.into_iter().map(|wire| {
-            let identity = wire.identity[..].try_into().map(Identity);
             Ok(Cursors {
                 member: MemberId(wire.member),
-                identity: identity.map_err(|_| DecodeError::Invalid("an identity is cut"))?,
+                identity: identity_of(&wire.identity)?,
                 copied: wire.copied,
                 confirmed: wire.confirmed,
             })
@@ -210,8 +233,23 @@ impl Extension {
             cursors: cursors.collect::<Result<_, DecodeError>>()?,
             failing: wire.failing,
             chains: wire.chains,
+            cluster: match wire.cluster {
+                Some(WireClusterClaim::Has(id)) => Some(ClusterClaim::Has(identity_of(&id)?)),
+                Some(WireClusterClaim::NoneIn(view)) => {
+                    Some(ClusterClaim::NoneIn(identity_of(&view)?))
+                }
+                None => None,
+            },
         })
     }
+}
+
+fn bytes_of(identity: Identity) -> Bytes {
+    Bytes::copy_from_slice(&identity.0)
+}
+
+fn identity_of(bytes: &[u8]) -> Result<Identity, DecodeError> {
+    bytes.try_into().map(Identity).map_err(|_| DecodeError::Invalid("an identity is cut"))
 }
 
 #[cfg(test)]
@@ -219,7 +257,8 @@ mod tests {
     use super::*;
 
     const PINNED: &[u8] = b"\x09\x01\0\0\0\0\0\0\0\x10\x02\x18\0\x20\x04\x28\x03\x30\x01\x38\x02\
-        \x42\x18\x08\x03\x12\x10iiiiiiiiiiiiiiii\x18\x05\x20\x06\x4a\x02\0\x07";
+        \x42\x18\x08\x03\x12\x10iiiiiiiiiiiiiiii\x18\x05\x20\x06\x4a\x02\0\x07\
+        \x5a\x10iiiiiiiiiiiiiiii";
 
     fn example() -> Extension {
         let identity = Identity([b'i'; 16]);
@@ -239,6 +278,7 @@ mod tests {
             }],
             failing: vec![0, 7],
             chains: None,
+            cluster: Some(ClusterClaim::Has(identity)),
         }
     }
 

@@ -25,6 +25,8 @@ pub(crate) enum Fault {
     AdoptsCursorsEarly,
     /// A listing is taken to hold all that clients were shown as soon as it holds the synced log.
     ForgetsShownDecisions,
+    /// A member makes an identity for the cluster without hearing that its peers have none.
+    NamesClusterAlone,
     /// A version is proposed from a head that is on no disk, and leaves before its sync.
     BuildsOnUnsyncedHead,
     /// A member votes in a version without holding the one before.

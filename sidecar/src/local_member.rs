@@ -17,6 +17,7 @@ pub(crate) struct LocalMember {
     /// A random number for this run.
     pub incarnation: u64,
     algorithm: OnceLock<Description>,
+    cluster_id: OnceLock<Identity>,
     has_joined: AtomicBool,
 }
 
@@ -28,8 +29,8 @@ impl LocalMember {
         identity: Identity,
         incarnation: u64,
     ) -> Self {
-        let (algorithm, has_joined) = Default::default();
-        Self { id, cluster, addresses, identity, incarnation, algorithm, has_joined }
+        let (algorithm, cluster_id, has_joined) = Default::default();
+        Self { id, cluster, addresses, identity, incarnation, algorithm, cluster_id, has_joined }
     }
 
     pub fn member_count(&self) -> u32 {
@@ -48,6 +49,17 @@ impl LocalMember {
 
     pub fn set_algorithm(&self, algorithm: Description) {
         self.algorithm.get_or_init(|| algorithm);
+    }
+
+    /// Known once it is on disk.
+    pub fn cluster_id(&self) -> Option<Identity> {
+        self.cluster_id.get().copied()
+    }
+
+    pub fn set_cluster_id(&self, id: Option<Identity>) {
+        if let Some(id) = id {
+            self.cluster_id.get_or_init(|| id);
+        }
     }
 
     pub fn has_joined(&self) -> bool {

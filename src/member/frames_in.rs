@@ -72,8 +72,12 @@ impl Member {
         if self.reports.heard(sender, &frame) {
             self.transmitter.resend_all(sender, &mut self.instances);
         }
+        self.cluster_id.heard(sender, extension.and_then(|extension| extension.cluster));
         if !self.admission.is_for_us(&frame) {
             return;
+        }
+        if self.cluster_id_to_store().is_some() {
+            self.writer.request(Urgency::Now);
         }
         self.handle_heartbeat(sender, &frame, extension);
         self.chains.heard(sender, extension, chain_body.as_ref());
@@ -137,6 +141,7 @@ impl Member {
         self.log_senders[peer] = LogSender::new(peer, &self.config);
         self.log_receiver.peer_replaced(peer);
         self.reads.peer_replaced(peer);
+        self.cluster_id.peer_replaced(peer);
         self.pacer.owe_frame(peer);
         self.detector.connection_broke(peer);
         self.pass_on_suspects();

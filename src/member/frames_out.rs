@@ -105,6 +105,7 @@ impl Member {
             cursors: others.filter_map(|other| self.cursors(other)).collect(),
             failing,
             chains: None,
+            cluster: self.cluster_id.claim_for(peer, self.reports.is_joining(peer), durable),
         }
     }
 

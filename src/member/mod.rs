@@ -20,15 +20,16 @@ use std::collections::VecDeque;
 
 use self::chains::Chains;
 use crate::{
-    ChannelRecord, Config, Halt, LogReadError, Membership, Notice, PerMember, Recovered,
+    ChannelRecord, Config, Halt, Identity, LogReadError, Membership, Notice, PerMember, Recovered,
     chain::ChainConfig,
     codec::{DecodeError, require},
     pacing::Pacer,
     parts::{
-        Admission, Clients, Detector, Joining, Limits, Log, LogReceiver, LogSender, PeerReports,
-        Quiescence, Reads, ResendTimer, Retirements, Scheduler, Suspicions, Thrift, Transmitter,
-        Writer,
+        Admission, Clients, ClusterId, Detector, Joining, Limits, Log, LogReceiver, LogSender,
+        PeerReports, Quiescence, Reads, ResendTimer, Retirements, Scheduler, Suspicions, Thrift,
+        Transmitter, Writer,
     },
+    store::Urgency,
     wrapper::{Instance, Instances},
 };
 
@@ -84,6 +85,7 @@ pub struct Member {
 
     admission: Admission,
     joining: Joining,
+    cluster_id: ClusterId,
     reports: PeerReports,
     quiescence: Quiescence,
 }
@@ -124,6 +126,7 @@ impl Member {
             chains: Chains::new(&config, ChainConfig::default(), stored.log_head),
             admission: Admission::new(&config, &stored),
             joining: Joining::new(&config, stored.joined),
+            cluster_id: ClusterId::new(membership, config.planted()),
             reports: PeerReports::new(membership),
             quiescence: Quiescence::new(&config),
             writer: Writer::new(&config, stored),
@@ -156,6 +159,15 @@ impl Member {
         let mut member = Self::new(config, recovered)?;
         member.joining.set_changing_algorithm(true);
         Ok(member)
+    }
+
+    /// Takes the cluster's identity from the disk, or notes that it has none. A driver that stores
+    /// [`Write::cluster_id`](crate::Write::cluster_id) calls this once, before any event.
+    pub fn load_cluster_id(&mut self, stored: Option<Identity>) {
+        stored.into_iter().for_each(|id| self.cluster_id.set_stored(id));
+        if self.cluster_id_to_store().is_some() {
+            self.writer.request(Urgency::Now);
+        }
     }
 
     /// Whether the last instance of the former algorithm has left the disk.

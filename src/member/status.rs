@@ -17,6 +17,11 @@ impl Member {
         self.admission.identity()
     }
 
+    /// The cluster's identity, once it is on disk here. It outlasts the members' directories.
+    pub fn cluster_id(&self) -> Option<Identity> {
+        self.cluster_id.stored()
+    }
+
     /// A random number for this run of the member. It tells two processes on copies of one
     /// directory apart.
     pub fn incarnation(&self) -> u64 {

@@ -2,7 +2,7 @@
 
 use super::Member;
 use crate::{
-    HardState, Notice, Synced, Write,
+    HardState, Identity, Notice, Synced, Write,
     parts::Released,
     wrapper::{Effects, InstanceKey},
 };
@@ -30,7 +30,11 @@ impl Member {
         if write.is_none() {
             self.pacer.end_write();
         }
-        write
+        write.map(|write| write.with_cluster_id(self.cluster_id_to_store()))
+    }
+
+    pub(super) fn cluster_id_to_store(&self) -> Option<Identity> {
+        self.cluster_id.to_store(|| self.admission.view()).filter(|_| self.joining.has_joined())
     }
 
     /// Whether [`poll_write`](Self::poll_write) may have a write.
@@ -51,6 +55,7 @@ impl Member {
     pub fn handle_synced(&mut self, synced: Synced) {
         let had_joined = self.writer.durable().joined;
         let Released { effects, decided } = self.writer.end(&synced, self.now);
+        synced.cluster_id().into_iter().for_each(|id| self.cluster_id.set_stored(id));
         let entries = self.log.synced(synced);
         if self.writer.durable().joined && !had_joined {
             self.notices.push_back(Notice::Joined);

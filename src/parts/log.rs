@@ -271,12 +271,12 @@ impl Log {
     ) -> Write {
         assert_eq!(hard_state.log_head, self.last_position(), "a write holds the whole log");
         let unsynced = self.recent.after(self.durable_position).expect("they stay in memory");
-        Write(Batch { ledger: hard_state, open, closed, log: unsynced.cloned().collect() })
+        Write::new(Batch { ledger: hard_state, open, closed, log: unsynced.cloned().collect() })
     }
 
     /// Notes a sync. Returns the entries that clients could not be shown before it.
     pub fn synced(&mut self, synced: Synced) -> impl Iterator<Item = Durable> + use<> {
-        let Batch { ledger: hard_state, log, .. } = synced.0;
+        let Batch { ledger: hard_state, log, .. } = synced.into_batch();
         assert_eq!(
             self.durable_position + log.len() as u64,
             hard_state.log_head,

@@ -11,7 +11,7 @@
 //! | durability | [`Writer`], [`Log`] |
 //! | copying the log | [`LogSender`], [`LogReceiver`] |
 //! | clients | [`Clients`], [`Reads`], [`Retirements`], [`Limits`] |
-//! | who may take part | [`Admission`], [`Joining`], [`PeerReports`] |
+//! | who may take part | [`Admission`], [`Joining`], [`PeerReports`], [`ClusterId`] |
 //! | keys, locks and logs | those in [`chains`] |
 //! | idleness | [`Quiescence`] |
 
@@ -19,6 +19,7 @@ mod admission;
 pub(crate) mod chains;
 mod clients;
 mod cliques;
+mod cluster_id;
 mod detector;
 mod joining;
 mod limits;
@@ -42,6 +43,7 @@ mod writer;
 pub(crate) use self::{
     admission::{Admission, Objection, Sender},
     clients::Clients,
+    cluster_id::ClusterId,
     detector::Detector,
     joining::Joining,
     limits::Limits,

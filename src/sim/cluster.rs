@@ -133,6 +133,7 @@ impl<'a> Cluster<'a> {
         let node = &mut self.nodes[id];
         let mut member = load(config, node.disk.recover())
             .map_err(|error| violation!(Encoding, "member {id} refuses its own disk: {error}"))?;
+        member.load_cluster_id(node.disk.cluster_id());
         member.start_chains(self.chain_config, &node.disk);
         node.member = Some(member);
         self.clocks.restart(id);
@@ -293,6 +294,9 @@ impl<'a> Cluster<'a> {
 
     /// Puts a write on the disk. The member does not know yet.
     pub fn store(&mut self, id: MemberId, write: Write) -> Checked<Synced> {
+        if let Some(cluster_id) = write.cluster_id() {
+            self.store_cluster_id(id, cluster_id)?;
+        }
         write.commit(|batch| {
             self.note(format_args!("member {id} syncs {}", Summary(batch)));
             let node = &mut self.nodes[id];
@@ -310,6 +314,26 @@ impl<'a> Cluster<'a> {
             }
             self.check_cursors(id, &before)
         })
+    }
+
+    fn store_cluster_id(&mut self, id: MemberId, cluster_id: Identity) -> Checked {
+        self.nodes[id].disk.set_cluster_id(cluster_id);
+        let mut stored = self.nodes.values().filter(|node| !node.stale);
+        ensure!(
+            self.nodes[id].stale
+                || !self.is_audited
+                || stored.all(|node| node.disk.cluster_id().is_none_or(|it| it == cluster_id)),
+            Agreement,
+            "member {id} gives the cluster a second identity"
+        );
+        Ok(())
+    }
+
+    /// Whether `id` lacks an identity of the cluster that it could get from `members`.
+    pub fn lacks_cluster_id(&self, id: MemberId, members: MemberSet) -> bool {
+        let is_heard = |peer| members.contains(peer) && self.is_extended(id, peer);
+        let has_it = |member| self.disk(member).cluster_id().is_some();
+        !has_it(id) && (self.ids().all(is_heard) || self.ids().any(|it| is_heard(it) && has_it(it)))
     }
 
     /// A cursor that has moved since `before` skips nothing that is still in the peer's log.

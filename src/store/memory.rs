@@ -17,6 +17,7 @@ use crate::{
 #[derive(Debug, Clone)]
 pub struct MemoryStore {
     hard_state: HardState,
+    cluster_id: Option<Identity>,
     open: BTreeMap<Name, InstanceRecord>,
     decisions: BTreeMap<Name, Bytes>,
     log: BTreeMap<u64, LogEntry>,
@@ -30,6 +31,7 @@ impl MemoryStore {
     pub fn new(identity: Identity, member_count: u32) -> Self {
         Self {
             hard_state: HardState::new(identity, member_count),
+            cluster_id: None,
             open: BTreeMap::new(),
             decisions: BTreeMap::new(),
             log: BTreeMap::new(),
@@ -132,6 +134,16 @@ impl MemoryStore {
     /// The stored hard state.
     pub fn hard_state(&self) -> &HardState {
         &self.hard_state
+    }
+
+    /// The cluster's identity, if it is stored.
+    pub fn cluster_id(&self) -> Option<Identity> {
+        self.cluster_id
+    }
+
+    /// Stores the cluster's identity.
+    pub fn set_cluster_id(&mut self, id: Identity) {
+        self.cluster_id = Some(id);
     }
 
     /// The open instances.

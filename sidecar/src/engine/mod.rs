@@ -150,6 +150,11 @@ impl Engine {
         self.0.local.identity
     }
 
+    /// The cluster's identity, once this member has it.
+    pub fn cluster_id(&self) -> Option<Identity> {
+        self.0.local.cluster_id()
+    }
+
     /// The retirement on disk that covers `name`.
     pub fn retired_prefix_of(&self, name: &str) -> Option<Name> {
         self.0.reader.retired_prefix_of(name)

@@ -101,6 +101,7 @@ impl Reporter {
         let algorithm = local.algorithm();
         GetStatusResponse {
             cluster: local.cluster.clone(),
+            cluster_id: local.cluster_id().map(|id| id.to_string()).unwrap_or_default(),
             member_id: local.id.0,
             version: VERSION.into(),
             algorithm: algorithm.map(|algorithm| algorithm.name.clone()).unwrap_or_default(),

@@ -68,6 +68,7 @@ impl Engine {
             incarnation,
         ));
         local.set_joined(hard_state.joined);
+        local.set_cluster_id(store.cluster_id().map_err(EngineError::storage(store.path()))?);
 
         let (inbox, sweeps) = (Arc::<Inbox>::default(), Arc::<SweepQueue>::default());
         let (progress, clock) =

@@ -2,7 +2,7 @@
 //!
 //! | column family | key | value |
 //! | --- | --- | --- |
-//! | `default` | `format`, `charter`, `algorithm`, `ledger`, `indexed`, `condemned`, `swept`, `write/…` | one record each |
+//! | `default` | `format`, `charter`, `cluster`, `algorithm`, `ledger`, `indexed`, `condemned`, `swept`, `write/…` | one record each |
 //! | `open` | a chunk's number, big-endian | states, buffers and acknowledgements: see [`open_instances`] |
 //! | `log` | the last position of a chunk, big-endian | the chunk's decisions and retirements |
 //! | `names` | instance name | where in the log its decision is: see [`index`]; also the index of [`chains`] |
@@ -51,7 +51,7 @@ pub(crate) use salvage::{Losses, salvage};
 pub use sweep::Sweeper;
 use tempfile::TempDir;
 use yolmt_core::{
-    Batch, EntryPayload, HardState, LogEntry, Name, Recovered, Retired, WriteHistory,
+    Batch, EntryPayload, HardState, Identity, LogEntry, Name, Recovered, Retired, WriteHistory,
     codec::{self, CHAINS_FORMAT_VERSION, FORMAT_VERSION},
 };
 
@@ -275,8 +275,18 @@ impl Store {
 
     /// Writes `batch` atomically and syncs it. Returns its size. After an error, stop.
     pub fn write(&self, batch: &Batch) -> Result<usize, StorageError> {
+        self.write_with(batch, None)
+    }
+
+    /// Like [`write`](Self::write), and stores the cluster's identity in the same write.
+    pub fn write_with(
+        &self,
+        batch: &Batch,
+        cluster_id: Option<Identity>,
+    ) -> Result<usize, StorageError> {
         let database = &*self.0;
         let (mut out, mut buffer) = (WriteBatch::default(), Vec::with_capacity(4096));
+        cluster_id.into_iter().for_each(|id| out.put(owner::CLUSTER_ID_KEY, id.0));
         database.write_run_if_overdue()?;
         out.put(HARD_STATE_KEY, encoded(&batch.ledger, &mut buffer));
         database.write_numbers.extend(&mut out);

@@ -12,6 +12,7 @@ use super::{Database, FAMILIES, FORMAT_KEY, HARD_STATE_KEY, StorageError, Store}
 
 const OWNER_KEY: &[u8] = b"charter";
 const ALGORITHM_KEY: &[u8] = b"algorithm";
+pub(super) const CLUSTER_ID_KEY: &[u8] = b"cluster";
 const CONDEMNED_KEY: &[u8] = b"condemned";
 
 /// The member that a directory belongs to, which never changes. Addresses are not part of it.
@@ -71,6 +72,12 @@ fn initialize(database: &Database, owner: &DirectoryOwner) -> Result<(), Storage
 }
 
 impl Store {
+    /// The cluster's identity, if it has been stored.
+    pub fn cluster_id(&self) -> Result<Option<Identity>, StorageError> {
+        let stored = self.0.db.get(CLUSTER_ID_KEY)?.map(|bytes| bytes.try_into().map(Identity));
+        stored.transpose().map_err(|_| StorageError::corrupt("cluster identity", "wrong length"))
+    }
+
     /// Records the algorithm, unless open instances hold states of another.
     pub fn adopt_algorithm(&self, algorithm: &Description) -> Result<(), StorageError> {
         let given = format!("{:?} version {}", algorithm.name, algorithm.version);

@@ -110,3 +110,22 @@ fn a_member_of_another_cluster_is_refused_and_harms_neither() {
     assert_eq!(cluster.member(1).status().peers[0].refusal, Some(Refusal::Stranger));
     assert!(cluster.member(2).halted().is_none() && cluster.store(2).decisions().is_empty());
 }
+
+#[test]
+fn a_cluster_has_its_identity_when_it_is_ready_and_keeps_it_through_wipes() {
+    let mut cluster = Cluster::new(3);
+    let id = cluster.member(1).cluster_id();
+    assert!(id.is_some() && cluster.stores().all(|store| store.cluster_id() == id));
+    for member in 1..=3 {
+        cluster.wipe_and_restart(member);
+        assert_eq!(cluster.member(member).cluster_id(), None);
+        while cluster.member(member).readiness().is_err() {
+            cluster.run(1);
+        }
+        assert_eq!(cluster.member(member).cluster_id(), id);
+        cluster.run(20);
+    }
+    let mut other = Cluster::with(3, built_in("indulgent").unwrap(), |config| config.seed = 2);
+    assert!(other.member(1).cluster_id().is_some_and(|other| Some(other) != id));
+    assert!(Cluster::new(1).member(1).cluster_id().is_some());
+}

@@ -17,6 +17,7 @@ impl World<'_> {
         let seed = self.cluster.random.u64(1..);
         let config = Config { id, seed, startup_grace_ticks: 0, ..self.cluster.config.clone() };
         let mut copy = Member::new(config, disk.recover()).expect("the original started on it");
+        copy.load_cluster_id(disk.cluster_id());
         copy.start_chains(self.cluster.chain_config, &disk);
         for call in 0..4 {
             let (name, value) = (name(&format!("copy/{call}")), Bytes::new());

@@ -185,6 +185,9 @@ impl World<'_> {
         if matches!(self.stage, Stage::Impaired { .. }) {
             return None;
         }
+        if self.cluster.lacks_cluster_id(id, members) {
+            return Some("never learns the cluster's identity".to_owned());
+        }
         if member.has_chain_work_left() || member.chain_status().queued_commands > 0 {
             return Some("never finishes its work on chains".to_owned());
         }

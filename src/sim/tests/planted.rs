@@ -70,3 +70,8 @@ fn frames_from_a_copy_of_a_live_directory() {
 fn cursors_taken_over_before_the_log_is_copied() {
     assert_caught(Fault::AdoptsCursorsEarly, Model::Eager, Property::Termination, "never learns");
 }
+
+#[test]
+fn an_identity_of_the_cluster_that_a_member_makes_alone() {
+    assert_caught(Fault::NamesClusterAlone, Model::Eager, Property::Agreement, "second identity");
+}

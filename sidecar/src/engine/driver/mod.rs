@@ -158,9 +158,9 @@ impl Driver {
     }
 
     fn commit(&self, write: Write) -> Result<Synced, EngineError> {
-        let began = Instant::now();
+        let (began, cluster_id) = (Instant::now(), write.cluster_id());
         let synced = write.commit(|batch| {
-            self.metrics.storage_written.inc_by(self.store.write(batch)? as u64);
+            self.metrics.storage_written.inc_by(self.store.write_with(batch, cluster_id)? as u64);
             Ok::<_, StorageError>(())
         });
         self.metrics.storage_sync.observe(began.elapsed().as_secs_f64());

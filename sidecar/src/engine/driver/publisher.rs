@@ -89,6 +89,7 @@ impl Publisher {
     /// Call it once `member` has been told of the write that stored `retired` and
     /// `sweep_position`: only then does it know that its log may have holes.
     pub(super) fn publish_synced(&self, member: &Member, retired: Vec<Name>, sweep_position: u64) {
+        self.local.set_cluster_id(member.cluster_id());
         self.local.set_joined(member.voting_state() != VotingState::Joining);
         self.progress.set_durable_position(member.durable_position());
         self.sweeps.push(retired);

@@ -86,6 +86,7 @@ impl DriverState {
             if algorithm_change.is_some() { Member::with_new_algorithm } else { Member::new };
         let mut member = load(config, store.recover()?)
             .map_err(|error| StorageError::Corrupt(error.to_string()))?;
+        member.load_cluster_id(store.cluster_id()?);
         member.start_chains(chains, &store.reader());
         publisher.publish_loaded(&member);
         Ok(Self {

@@ -148,7 +148,7 @@ class GetStatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class GetStatusResponse(_message.Message):
-    __slots__ = ("cluster", "member_id", "version", "algorithm", "algorithm_version", "pacing", "ready", "not_ready_reason", "log_length", "database_bytes", "quota_bytes", "members")
+    __slots__ = ("cluster", "member_id", "version", "algorithm", "algorithm_version", "pacing", "ready", "not_ready_reason", "log_length", "database_bytes", "quota_bytes", "members", "cluster_id")
     CLUSTER_FIELD_NUMBER: _ClassVar[int]
     MEMBER_ID_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
@@ -161,6 +161,7 @@ class GetStatusResponse(_message.Message):
     DATABASE_BYTES_FIELD_NUMBER: _ClassVar[int]
     QUOTA_BYTES_FIELD_NUMBER: _ClassVar[int]
     MEMBERS_FIELD_NUMBER: _ClassVar[int]
+    CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
     cluster: str
     member_id: int
     version: str
@@ -173,7 +174,8 @@ class GetStatusResponse(_message.Message):
     database_bytes: int
     quota_bytes: int
     members: _containers.RepeatedCompositeFieldContainer[MemberStatus]
-    def __init__(self, cluster: _Optional[str] = ..., member_id: _Optional[int] = ..., version: _Optional[str] = ..., algorithm: _Optional[str] = ..., algorithm_version: _Optional[int] = ..., pacing: _Optional[str] = ..., ready: bool = ..., not_ready_reason: _Optional[str] = ..., log_length: _Optional[int] = ..., database_bytes: _Optional[int] = ..., quota_bytes: _Optional[int] = ..., members: _Optional[_Iterable[_Union[MemberStatus, _Mapping]]] = ...) -> None: ...
+    cluster_id: str
+    def __init__(self, cluster: _Optional[str] = ..., member_id: _Optional[int] = ..., version: _Optional[str] = ..., algorithm: _Optional[str] = ..., algorithm_version: _Optional[int] = ..., pacing: _Optional[str] = ..., ready: bool = ..., not_ready_reason: _Optional[str] = ..., log_length: _Optional[int] = ..., database_bytes: _Optional[int] = ..., quota_bytes: _Optional[int] = ..., members: _Optional[_Iterable[_Union[MemberStatus, _Mapping]]] = ..., cluster_id: _Optional[str] = ...) -> None: ...
 
 class MemberStatus(_message.Message):
     __slots__ = ("id", "peer_address", "state", "suspects", "open_instances", "lag", "problem")
