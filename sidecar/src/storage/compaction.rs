@@ -66,15 +66,14 @@ impl Compactor {
 
     /// Compacts if that is worth the work, or if space is `scarce` and there is any garbage.
     pub fn compact(&mut self, scarce: bool) {
-        if scarce && std::mem::take(&mut self.may_inherit_garbage) {
-            self.garbage_chunks = Some(([0; 8], [0xff; 8]));
-        }
-        let Database { db, .. } = &*self.database;
+        let inherits_garbage = scarce && std::mem::take(&mut self.may_inherit_garbage);
         let deleted_bytes = self.database.open_instances.lock().deleted_bytes;
         let is_due = if scarce {
             // An outage can fill the directory with the records of instances that have since closed.
             let is_much = |freed_bytes| deleted_bytes - freed_bytes >= MIN_GARBAGE_BYTES;
-            self.garbage_chunks.is_some() || self.freed_open_bytes.is_none_or(is_much)
+            inherits_garbage
+                || self.garbage_chunks.is_some()
+                || self.freed_open_bytes.is_none_or(is_much)
         } else {
             let is_worthwhile = |bytes, min_bytes, divisor: u64| {
                 bytes >= min_bytes && bytes >= self.database.size_bytes() / divisor
@@ -86,23 +85,47 @@ impl Compactor {
             return;
         }
         self.database.flush();
-        let mut options = CompactOptions::default();
-        options.set_exclusive_manual_compaction(false);
-        options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
-        let compact = |family, first: Option<[u8; 8]>, last: Option<[u8; 8]>| {
-            db.compact_range_cf_opt(self.database.family(family), first, last, &options);
-        };
         // Only sweeps leave garbage in the two large families.
-        if let Some((first, last)) = self.garbage_chunks.take() {
-            compact(LOG, Some(first), Some(last));
-            compact(NAMES, None, None);
+        let garbage_chunks = self.garbage_chunks.take();
+        if inherits_garbage {
+            self.database.compact(LOG);
+        } else if let Some((first, last)) = garbage_chunks {
+            self.database.compact_chunks(first, last);
+        }
+        if inherits_garbage || garbage_chunks.is_some() {
+            self.database.compact(NAMES);
         }
         if scarce {
-            for family in [OPEN, RETIRED, FAMILIES[0]] {
-                compact(family, None, None);
+            for family in [OPEN, RETIRED] {
+                self.database.compact(family);
             }
             self.freed_open_bytes = Some(deleted_bytes);
         }
         (self.freed_bytes, self.replaced_bytes) = (0, 0);
+    }
+}
+
+impl Database {
+    /// Moves all memtables into tables at once, which frees the write-ahead log. The bindings can
+    /// only flush one family, but a compaction flushes all.
+    pub(super) fn flush(&self) {
+        self.compact(FAMILIES[0]);
+    }
+
+    fn compact(&self, family: &str) {
+        self.flush_with(|| self.compact_range(family, None, None));
+    }
+
+    /// Compacts a part of the log that has been flushed. Only the calling thread writes there, and
+    /// RocksDB flushes nothing for a range that the memtables do not touch.
+    fn compact_chunks(&self, first: [u8; 8], last: [u8; 8]) {
+        self.compact_range(LOG, Some(first), Some(last));
+    }
+
+    fn compact_range(&self, family: &str, first: Option<[u8; 8]>, last: Option<[u8; 8]>) {
+        let mut options = CompactOptions::default();
+        options.set_exclusive_manual_compaction(false);
+        options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
+        self.db.compact_range_cf_opt(self.family(family), first, last, &options);
     }
 }

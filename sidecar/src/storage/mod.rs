@@ -32,6 +32,7 @@ mod sweep;
 #[cfg(test)]
 mod tests;
 mod write_numbers;
+mod writes;
 
 use std::{
     fs,
@@ -44,9 +45,7 @@ pub use error::StorageError;
 pub use owner::DirectoryOwner;
 use parking_lot::{Mutex, RwLock};
 pub use reader::{Page, Reader, Stored};
-use rocksdb::{
-    ColumnFamily, CompactOptions, DB, IteratorMode, ReadOptions, WriteBatch, WriteOptions,
-};
+use rocksdb::{ColumnFamily, DB, IteratorMode, ReadOptions, WriteBatch};
 pub(crate) use salvage::{Losses, salvage};
 pub use sweep::Sweeper;
 use tempfile::TempDir;
@@ -60,7 +59,7 @@ pub use crate::deprecated::Charter;
 
 use self::{
     chains::ChainState, directory::Directory, index::Index, open_instances::OpenInstances,
-    recovery::TornTails, write_numbers::WriteNumbers,
+    recovery::TornTails, write_numbers::WriteNumbers, writes::WriteLocks,
 };
 
 const OPEN: &str = "open";
@@ -100,8 +99,7 @@ struct Database {
     open_instances: Mutex<OpenInstances>,
     /// The writes that are on disk.
     write_history: RwLock<WriteHistory>,
-    /// Keeps other unsynced writes from coming between a completion record and its sync.
-    unsynced_writer: Mutex<()>,
+    write_locks: WriteLocks,
     /// Set if the database is open for writing. Like `scratch`, it must be dropped after `db`.
     directory: Option<Directory>,
     /// Where the files are, if they are temporary.
@@ -135,7 +133,7 @@ impl Database {
             chains,
             open_instances: Mutex::default(),
             write_history: RwLock::default(),
-            unsynced_writer: Mutex::default(),
+            write_locks: WriteLocks::default(),
             directory: None,
             scratch: None,
         };
@@ -157,39 +155,6 @@ impl Database {
 
     fn scan(&self, family: &str) -> rocksdb::DBIterator<'_> {
         self.db.iterator_cf_opt(self.family(family), options::scan(), IteratorMode::Start)
-    }
-
-    fn write_synced(&self, batch: WriteBatch) -> Result<(), StorageError> {
-        let mut options = WriteOptions::default();
-        options.set_sync(true);
-        let size_bytes = batch.size_in_bytes();
-        let write = || self.db.write_opt(batch, &options).map_err(StorageError::write_failed);
-        self.directory().check_write(size_bytes, write)
-    }
-
-    /// Stores a record that says that the unsynced writes before it are done. They are synced
-    /// first, since a power cut can keep the start of one log file and lose the end of the one
-    /// before.
-    fn write_completion(&self, record: WriteBatch) -> Result<(), StorageError> {
-        let _alone = self.unsynced_writer.lock();
-        self.db
-            .flush_wal(true)
-            .and_then(|()| self.db.write(record))
-            .map_err(StorageError::write_failed)
-    }
-
-    /// Moves all memtables into tables at once, which frees the write-ahead log. The bindings can
-    /// only flush one family, but a compaction flushes all. A failure shows in the next write.
-    fn flush(&self) {
-        let mut options = CompactOptions::default();
-        options.set_exclusive_manual_compaction(false);
-        self.db.compact_range_opt(None::<&[u8]>, None::<&[u8]>, &options);
-    }
-
-    /// For what a restart can work out again.
-    fn write_unsynced(&self, batch: WriteBatch) -> Result<(), StorageError> {
-        let _alone = self.unsynced_writer.lock();
-        self.db.write(batch).map_err(StorageError::write_failed)
     }
 
     fn size_bytes(&self) -> u64 {

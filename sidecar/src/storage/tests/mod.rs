@@ -2,6 +2,7 @@
 
 mod chains;
 mod damage;
+mod flushes;
 
 use bytes::Bytes;
 use proptest::prelude::*;
