@@ -11,12 +11,15 @@
 //! A decided value was adopted by a majority, so it is the newest estimate that any later
 //! coordinator can hear of. The wrapper takes the place of the closing reliable broadcast.
 
+use std::fmt::{self, Display};
+
 use bytes::Bytes;
 
 use super::{
     encoding::{Encoded, Reader, Writer},
     process::{Process, Progress, Recipients, World},
     rounds::Rounds,
+    text::Shown,
 };
 use crate::{ProcessId, ProcessSet};
 
@@ -207,5 +210,50 @@ impl Encoded for Heard {
             replied: reader.processes()?,
             acked: reader.processes()?,
         })
+    }
+}
+
+impl Display for ChandraToueg {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { estimate, timestamp, phase, rounds } = self;
+        let phase = match phase {
+            Phase::SendEstimate => "is about to send it",
+            Phase::Propose => "waits for estimates",
+            Phase::Reply => "waits for the proposal",
+            Phase::Conclude => "has replied",
+        };
+        write!(formatter, "estimate {} of round {timestamp}, {phase}; {rounds}", Shown(estimate))
+    }
+}
+
+impl Display for Message {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let round = self.round;
+        match &self.body {
+            Body::Estimate { value, timestamp } => {
+                write!(formatter, "Estimate(round {round}, {} of round {timestamp})", Shown(value))
+            }
+            Body::Proposal(value) => write!(formatter, "Proposal(round {round}, {})", Shown(value)),
+            Body::Ack => write!(formatter, "Ack(round {round})"),
+            Body::Nack => write!(formatter, "Nack(round {round})"),
+        }
+    }
+}
+
+impl Display for Heard {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { estimated, newest, newest_timestamp, proposal, replied, acked } = self;
+        let mut parts = Vec::new();
+        if let Some(newest) = newest.as_deref().map(Shown) {
+            parts.push(format!(
+                "estimates of {estimated:?}, the newest {newest} of round {newest_timestamp}"
+            ));
+        }
+        parts.extend(proposal.as_ref().map(|value| format!("proposal {}", Shown(value))));
+        if !replied.is_empty() {
+            parts.push(format!("replies of {replied:?}, of which {acked:?} acks"));
+        }
+        let text = parts.join(", ");
+        formatter.write_str(if text.is_empty() { "nothing heard" } else { &text })
     }
 }

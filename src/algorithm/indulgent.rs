@@ -13,12 +13,15 @@
 //! A round has only one value. If it is decided, every majority of that round's votes holds it,
 //! so no other estimate reaches the next round.
 
+use std::fmt::{self, Display};
+
 use bytes::Bytes;
 
 use super::{
     encoding::{Encoded, Reader, Writer},
     process::{Process, Progress, Recipients, World},
     rounds::Rounds,
+    text::Shown,
 };
 use crate::{ProcessId, ProcessSet};
 
@@ -132,5 +135,29 @@ impl Encoded for Votes {
             supporters: reader.processes()?,
             value: reader.optional_value()?,
         })
+    }
+}
+
+impl Display for Indulgent {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "estimate {}; {}", Shown(&self.estimate), self.rounds)
+    }
+}
+
+impl Display for Vote {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.value {
+            Some(value) => write!(formatter, "Vote(round {}, {})", self.round, Shown(value)),
+            None => write!(formatter, "Vote(round {}, none)", self.round),
+        }
+    }
+}
+
+impl Display for Votes {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { voters, supporters, value } = self;
+        write!(formatter, "votes of {voters:?}")?;
+        let Some(value) = value else { return Ok(()) };
+        write!(formatter, ", of which {supporters:?} for {}", Shown(value))
     }
 }

@@ -14,6 +14,7 @@ mod rounds;
 mod step;
 #[cfg(test)]
 mod tests;
+mod text;
 
 use std::marker::PhantomData;
 
@@ -21,6 +22,7 @@ use chandra_toueg::ChandraToueg;
 use indulgent::Indulgent;
 use process::{BuiltIn, Process};
 pub use step::{Envelope, MalformedOutput, Origin, StepFailure, StepInput, StepOutput, StepResult};
+pub use text::{Blob, MAX_TEXT_BYTES, Shown, plain_text};
 
 /// What an algorithm says of itself.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -40,6 +42,11 @@ pub trait Algorithm: Send + Sync {
 
     /// Takes one step of one process. Equal inputs must give equal results.
     fn step(&self, input: &StepInput) -> StepResult;
+
+    /// Describes a state or a message for people, if it can. The text may quote clients' values.
+    fn to_text(&self, _blob: &Blob) -> Option<String> {
+        None
+    }
 }
 
 /// The names of the built-in algorithms. The first is the default.

@@ -1,12 +1,12 @@
 //! Turns a typed process, written as in a textbook, into an [`Algorithm`] over bytes.
 
-use std::marker::PhantomData;
+use std::{fmt::Display, marker::PhantomData};
 
 use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::{
-    Algorithm, Description, Envelope, Origin, StepFailure, StepInput, StepOutput, StepResult,
+    Algorithm, Blob, Description, Envelope, Origin, StepFailure, StepInput, StepOutput, StepResult,
     encoding::Encoded,
 };
 use crate::{
@@ -19,10 +19,10 @@ use crate::{
 const ENOUGH_SENDS: usize = MAX_SENT_BYTES_PER_STEP / (MAX_INPUT_BYTES + 64) - MAX_MEMBERS;
 
 /// The state of one process of an algorithm that needs a correct majority.
-pub(super) trait Process: Encoded {
+pub(super) trait Process: Encoded + Display {
     const NAME: &'static str;
     const VERSION: u32;
-    type Message: Encoded;
+    type Message: Encoded + Display;
 
     fn start(input: Bytes) -> Self;
 
@@ -133,6 +133,13 @@ impl<P: Process> Algorithm for BuiltIn<P> {
         };
         let (state, sends, round) = (process.encode(), world.envelopes(), process.round());
         Ok(StepOutput { state, sends, decision: None, round, runnable })
+    }
+
+    fn to_text(&self, blob: &Blob) -> Option<String> {
+        match blob {
+            Blob::State(state) => Some(P::decode(state)?.to_string()),
+            Blob::Message(payload) => Some(P::Message::decode(payload)?.to_string()),
+        }
     }
 }
 

@@ -1,5 +1,7 @@
 //! Communication-closed rounds (property B1).
 
+use std::fmt::{self, Display};
+
 use super::encoding::{Encoded, Reader, Writer};
 
 /// A process's round, and a tally of the messages of that round and of each later one.
@@ -55,5 +57,13 @@ impl<Tally: Encoded> Encoded for Rounds<Tally> {
             later.push((previous, Tally::read(reader)?));
         }
         Some(Self { number, current, later })
+    }
+}
+
+impl<Tally: Display> Display for Rounds<Tally> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "round {}: {}", self.number, self.current)?;
+        let mut later = self.later.iter().rev();
+        later.try_for_each(|(round, tally)| write!(formatter, "; round {round}: {tally}"))
     }
 }

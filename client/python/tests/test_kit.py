@@ -1,12 +1,13 @@
 """The kit, through its gRPC service."""
 
 import contextlib
+import enum
 import pickle
 import subprocess
 import sys
 import threading
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import grpc
 import pytest
@@ -15,7 +16,7 @@ from msgspec import Struct
 from harness import EXAMPLE, PATIENCE, wait_for
 from yolmt.algorithm import Algorithm, AlgorithmServer
 from yolmt.v1 import algorithm_pb2 as pb
-from yolmt.v1.algorithm_pb2_grpc import AlgorithmServiceStub
+from yolmt.v1.algorithm_pb2_grpc import AlgorithmServiceStub, AlgorithmTextServiceStub
 
 
 @dataclass
@@ -117,6 +118,44 @@ def test_a_step_carries_every_field(stub, suspects):
 
     third = step(stub, state=second.state, received=second.sends[0])
     assert (third.HasField("decision"), third.decision) == (True, bytes(suspects))
+
+
+def texts(algorithm, *blobs):
+    with (
+        AlgorithmServer(algorithm, "127.0.0.1:0") as server,
+        grpc.insecure_channel(server.address) as channel,
+    ):
+        request = pb.ToTextRequest(blobs=blobs)
+        return AlgorithmTextServiceStub(channel).ToText(request, timeout=PATIENCE).texts
+
+
+def test_states_and_messages_are_described_with_no_help_from_the_author(stub, puppet):
+    first = step(stub, proposal=b"<" + bytes(1 << 20) + b">")
+    pong = step(stub, state=first.state, received=first.sends[0], suspects=[3, 1]).sends[0]
+    blobs = pb.Blob(state=first.state), pb.Blob(state=b"garbage"), pb.Blob(message=pong.payload)
+    zeros = r"\x00" * 11
+    assert texts(puppet, *blobs) == [
+        f"State(value=b'<{zeros}'...b'{zeros}>' (1048578 bytes), round=7)",
+        "",
+        "Pong(suspects={1, 3})",
+    ]
+
+    class Terse(Puppet):
+        def state_to_text(self, state):
+            return f"in round {state.round}"
+
+    assert texts(Terse(), blobs[0]) == ["in round 7"]
+
+
+def test_long_values_are_shortened_at_any_depth(puppet):
+    class Pair(NamedTuple):
+        phase: enum.Enum
+        values: dict
+
+    pair = Pair(enum.Enum("Phase", ["IDLE"]).IDLE, {1: [(None, "a" * 49)]})
+    assert puppet.message_to_text(pair) == (
+        "Pair(phase=IDLE, values={1: [(None, 'aaaaaaaaaaaa'...'aaaaaaaaaaaa' (49 characters))]})"
+    )
 
 
 def test_the_largest_state_goes_through(stub):

@@ -106,7 +106,7 @@ fn serve(args: &ServeArgs) -> anyhow::Result<()> {
         let stop = async {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
         };
-        Ok(remote::serve(Service(algorithm), listener, stop).await?)
+        Ok(remote::serve_with_text(Service(algorithm), listener, stop).await?)
     })?;
     stderr::flush();
     Ok(())

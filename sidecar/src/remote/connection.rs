@@ -25,7 +25,10 @@ use tokio::{
 use tonic::{Code, Status, body::Body};
 use yolmt_client::resolver::resolve;
 use yolmt_core::algorithm::{Description, StepInput};
-use yolmt_proto::v1::{self, algorithm_service_client::AlgorithmServiceClient};
+use yolmt_proto::v1::{
+    self, algorithm_service_client::AlgorithmServiceClient,
+    algorithm_text_service_client::AlgorithmTextServiceClient,
+};
 
 use super::{Address, MAX_REPLY_BYTES, RemoteError, WINDOW_BYTES, convert};
 
@@ -57,7 +60,7 @@ pub(super) enum CallFailure {
 pub(super) struct Connection {
     sender: Sender,
     origin: Uri,
-    timeout: Duration,
+    pub timeout: Duration,
     driver: AbortHandle,
 }
 
@@ -117,6 +120,13 @@ impl Connection {
         let inputs = inputs.map(convert::input_to_proto).collect();
         let request = self.request(v1::StepRequest { inputs });
         Ok(self.finish(self.client().step(request)).await?.outputs)
+    }
+
+    pub async fn to_text(&self, blobs: Vec<v1::Blob>) -> Result<Vec<String>, CallFailure> {
+        let mut client =
+            AlgorithmTextServiceClient::with_origin(self.sender.clone(), self.origin.clone())
+                .max_decoding_message_size(MAX_REPLY_BYTES);
+        Ok(self.finish(client.to_text(self.request(v1::ToTextRequest { blobs }))).await?.texts)
     }
 
     fn client(&self) -> AlgorithmServiceClient<Sender> {

@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use yolmt_core::{
     ProcessId,
-    algorithm::{Description, Envelope, Origin, StepInput, StepOutput},
+    algorithm::{Blob, Description, Envelope, Origin, StepInput, StepOutput},
 };
-use yolmt_proto::v1::{self, step_input};
+use yolmt_proto::v1::{self, blob, step_input};
 
 /// The longest name that an algorithm may give itself.
 const MAX_NAME_BYTES: usize = 128;
@@ -87,4 +87,20 @@ pub fn output_from_proto(output: v1::StepOutput) -> StepOutput {
         round: output.round,
         runnable: output.runnable,
     }
+}
+
+pub fn blob_to_proto(blob: &Blob) -> v1::Blob {
+    let kind = match blob.clone() {
+        Blob::State(state) => blob::Kind::State(state),
+        Blob::Message(payload) => blob::Kind::Message(payload),
+    };
+    v1::Blob { kind: Some(kind) }
+}
+
+/// `None` if the blob is of no kind that this release knows.
+pub fn blob_from_proto(blob: v1::Blob) -> Option<Blob> {
+    Some(match blob.kind? {
+        blob::Kind::State(state) => Blob::State(state),
+        blob::Kind::Message(payload) => Blob::Message(payload),
+    })
 }

@@ -9,6 +9,7 @@ mod server;
 mod stepping;
 #[cfg(test)]
 mod tests;
+mod text;
 
 use std::{
     io,
@@ -21,9 +22,12 @@ use connection::Connection;
 pub use connection::{Connector, Io};
 use parking_lot::{Mutex, MutexGuard};
 use quarantine::Quarantine;
-pub use server::{Listener, ServerError, Service, serve};
+pub use server::{Listener, ServerError, Service, serve, serve_with_text};
 use stepping::Stepping;
-use yolmt_core::algorithm::{Description, StepInput, StepResult};
+use yolmt_core::algorithm::{Blob, Description, StepInput, StepResult};
+
+/// gRPC servers take 4 MiB by default. An input that is larger than this goes alone.
+const MAX_BATCH_BYTES: usize = 3 << 20;
 
 /// The longest reply to one call. It holds the largest output that one step may have.
 const MAX_REPLY_BYTES: usize = 64 << 20;
@@ -126,12 +130,37 @@ impl RemoteAlgorithm {
     /// [`describe`](Self::describe) gave before the first step. Call again when it is back.
     pub async fn step(&self, inputs: &[StepInput]) -> Result<Vec<StepResult>, RemoteError> {
         let Some(first) = inputs.first() else { return Ok(Vec::new()) };
-        let (connection, description) = match self.open_connection() {
-            Some(current) => current,
-            None => self.connect(first.process_count).await?,
-        };
+        let (connection, description) = self.open_or_connect(first.process_count).await?;
         self.require_pinned(&description)?;
         Stepping::run(self, connection, inputs).await
+    }
+
+    /// Describes states and messages for people, with one result for each blob.
+    ///
+    /// A result is `None` if the server lacks `AlgorithmTextService`, or cannot describe that blob.
+    /// A text has been through [`plain_text`](yolmt_core::algorithm::plain_text), and may quote
+    /// clients' values. An error means that the server is gone, or runs another algorithm.
+    pub async fn to_text(
+        &self,
+        process_count: u32,
+        blobs: &[Blob],
+    ) -> Result<Vec<Option<String>>, RemoteError> {
+        let (connection, description) = self.open_or_connect(process_count).await?;
+        // Only a step may pin the algorithm.
+        if self.shared.pinned.get().is_some() {
+            self.require_pinned(&description)?;
+        }
+        text::ask(&connection, blobs).await
+    }
+
+    async fn open_or_connect(
+        &self,
+        count: u32,
+    ) -> Result<(Arc<Connection>, Description), RemoteError> {
+        match self.open_connection() {
+            Some(current) => Ok(current),
+            None => self.connect(count).await,
+        }
     }
 
     fn open_connection(&self) -> Option<(Arc<Connection>, Description)> {

@@ -22,6 +22,7 @@ use yolmt_core::{
 use yolmt_proto::v1::{
     self,
     algorithm_service_server::{AlgorithmService, AlgorithmServiceServer, SERVICE_NAME},
+    algorithm_text_service_server::{AlgorithmTextService, AlgorithmTextServiceServer},
 };
 
 use super::{MAX_REPLY_BYTES, WINDOW_BYTES, convert};
@@ -86,6 +87,19 @@ impl AlgorithmService for Service {
     }
 }
 
+#[tonic::async_trait]
+impl AlgorithmTextService for Service {
+    async fn to_text(
+        &self,
+        request: Request<v1::ToTextRequest>,
+    ) -> Result<Response<v1::ToTextResponse>, Status> {
+        let text = |blob| self.0.to_text(&convert::blob_from_proto(blob)?);
+        let blobs = request.into_inner().blobs.into_iter();
+        let texts = blobs.map(|blob| text(blob).unwrap_or_default()).collect();
+        Ok(Response::new(v1::ToTextResponse { texts }))
+    }
+}
+
 /// A bound socket.
 pub struct Listener {
     socket: Socket,
@@ -141,6 +155,24 @@ pub async fn serve(
     listener: Listener,
     stop: impl Future<Output = ()>,
 ) -> Result<(), ServerError> {
+    serve_both(service, None, listener, stop).await
+}
+
+/// Like [`serve`], and offers `AlgorithmTextService` too.
+pub async fn serve_with_text(
+    service: Service,
+    listener: Listener,
+    stop: impl Future<Output = ()>,
+) -> Result<(), ServerError> {
+    serve_both(Service(service.0), Some(service), listener, stop).await
+}
+
+async fn serve_both(
+    service: impl AlgorithmService,
+    text: Option<Service>,
+    listener: Listener,
+    stop: impl Future<Output = ()>,
+) -> Result<(), ServerError> {
     let (reporter, health) = tonic_health::server::health_reporter();
     reporter.set_service_status(SERVICE_NAME, tonic_health::ServingStatus::Serving).await;
     let reflection = || {
@@ -159,7 +191,10 @@ pub async fn serve(
         .add_service(reflection().build_v1alpha()?)
         .add_service(
             AlgorithmServiceServer::new(service).max_decoding_message_size(MAX_REQUEST_BYTES),
-        );
+        )
+        .add_optional_service(text.map(|text| {
+            AlgorithmTextServiceServer::new(text).max_decoding_message_size(MAX_REQUEST_BYTES)
+        }));
     let stopping = CancellationToken::new();
     let serving = async {
         match listener.socket {

@@ -18,14 +18,11 @@ use yolmt_core::algorithm::{MalformedOutput, StepFailure, StepInput, StepResult}
 use yolmt_proto::v1;
 
 use super::{
-    MAX_REPLY_BYTES, RemoteAlgorithm, RemoteError,
+    MAX_BATCH_BYTES, MAX_REPLY_BYTES, RemoteAlgorithm, RemoteError,
     connection::{CallFailure, Connection},
     convert,
     quarantine::{Fingerprint, Treatment},
 };
-
-/// gRPC servers take 4 MiB by default. An input that is larger than this goes alone.
-const MAX_BATCH_BYTES: usize = 3 << 20;
 
 /// Bounds how many inputs one bad input puts in doubt.
 const MAX_BATCH_INPUTS: usize = 1024;

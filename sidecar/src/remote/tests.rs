@@ -183,6 +183,29 @@ async fn steps_over_tcp_equal_those_in_process() {
 }
 
 #[tokio::test]
+async fn texts_equal_those_in_process_and_a_server_need_not_have_any() {
+    let algorithm = built_in("indulgent").unwrap();
+    let state = |input: &StepInput| Blob::State(algorithm.step(input).unwrap().state);
+    let mut blobs: Vec<_> = [crowd(&[]), crowd(&[])].iter().flatten().map(state).collect();
+    blobs.extend((0..4).map(|byte| state(&proposal(vec![byte; MAX_VALUE_BYTES]))));
+    blobs.push(Blob::Message(algorithm.step(&proposal("a")).unwrap().sends.remove(0).payload));
+    blobs.push(Blob::Message("garbage".into()));
+    let expected: Vec<_> = blobs.iter().map(|blob| algorithm.to_text(blob)).collect();
+    assert_eq!(expected.iter().flatten().count(), blobs.len() - 1);
+
+    let listener = Listener::bind("127.0.0.1:0").await.unwrap();
+    let remote = RemoteAlgorithm::new(listener.url().parse().unwrap(), LONG, None).unwrap();
+    tokio::spawn(serve_with_text(Service(algorithm), listener, std::future::pending()));
+    assert_eq!(remote.to_text(3, &blobs).await.unwrap(), expected);
+
+    let mut without = Fixture::start();
+    let remote = without.remote(LONG);
+    assert_eq!(remote.to_text(3, &blobs).await.unwrap(), vec![None; blobs.len()]);
+    without.kill();
+    remote.to_text(3, &blobs).await.unwrap_err();
+}
+
+#[tokio::test]
 async fn batches_are_few_and_fit_the_usual_receive_limit() {
     let server = Fixture::start();
     let mut inputs = crowd(&[]);

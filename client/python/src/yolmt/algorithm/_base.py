@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, Generic, Protocol, TypeVar
 
+from yolmt.algorithm._text import to_text
+
 
 class HasRound(Protocol):
     """All that the kit reads of a state."""
@@ -96,3 +98,11 @@ class Algorithm(ABC, Generic[StateT, MessageT]):
     @abstractmethod
     def step(self, state: StateT, step: Step[MessageT]) -> None:
         """Takes one step: changes `state` in place, and sends and decides through `step`."""
+
+    def state_to_text(self, state: StateT) -> str:
+        """One line for traces and for `yolmt inspect`: by default, every field with its name."""
+        return to_text(state)
+
+    def message_to_text(self, message: MessageT) -> str:
+        """The same for a message."""
+        return to_text(message)

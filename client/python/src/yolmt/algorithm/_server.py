@@ -35,7 +35,7 @@ class AlgorithmServer:
     def __init__(
         self, algorithm: Algorithm[Any, Any], listen: str, *, tls: ServerTls | None = None
     ) -> None:
-        handler = Service(algorithm).handler()
+        handlers = Service(algorithm).handlers()
         is_unix = listen.startswith("unix:///")
         host, _, port = listen.rpartition(":")
         if not is_unix and not (host and "/" not in host and port.isdigit() and int(port) < 65536):
@@ -43,7 +43,7 @@ class AlgorithmServer:
         self._workers = ThreadPoolExecutor(_WORKERS, "yolmt-step")
         self._server = grpc.server(
             self._workers,
-            handlers=[handler],
+            handlers=handlers,
             maximum_concurrent_rpcs=_MAX_CALLS,
             options=[
                 ("grpc.max_receive_message_length", _MAX_CALL_BYTES),

@@ -1,4 +1,4 @@
-"""AlgorithmService on top of an `Algorithm`."""
+"""AlgorithmService and AlgorithmTextService on top of an `Algorithm`."""
 
 import logging
 import os
@@ -20,7 +20,7 @@ _KIT_DIRECTORY = os.path.dirname(__file__)
 
 
 class Service:
-    """Answers the two calls. A batch fails as a whole; the sidecar then isolates the input."""
+    """Answers the calls. A batch fails as a whole; the sidecar then isolates the input."""
 
     def __init__(self, algorithm: Algorithm[Any, Any]) -> None:
         name = getattr(algorithm, "name", None)
@@ -30,17 +30,22 @@ class Service:
         self._states, self._messages = codecs_of(algorithm)
         self._logged_at: dict[str, float] = {}
 
-    def handler(self) -> grpc.GenericRpcHandler:
-        """The service, for a `grpc.Server`."""
+    def handlers(self) -> list[grpc.GenericRpcHandler]:
+        """The services, for a `grpc.Server`."""
         describe = grpc.unary_unary_rpc_method_handler(
             self._describe, pb.DescribeRequest.FromString, pb.DescribeResponse.SerializeToString
         )
         step = grpc.unary_unary_rpc_method_handler(
             self._step, pb.StepRequest.FromString, pb.StepResponse.SerializeToString
         )
-        return grpc.method_handlers_generic_handler(
-            "yolmt.v1.AlgorithmService", {"Describe": describe, "Step": step}
+        to_text = grpc.unary_unary_rpc_method_handler(
+            self._to_text, pb.ToTextRequest.FromString, pb.ToTextResponse.SerializeToString
         )
+        service = grpc.method_handlers_generic_handler
+        return [
+            service("yolmt.v1.AlgorithmService", {"Describe": describe, "Step": step}),
+            service("yolmt.v1.AlgorithmTextService", {"ToText": to_text}),
+        ]
 
     def _describe(
         self, request: pb.DescribeRequest, context: grpc.ServicerContext
@@ -95,6 +100,26 @@ class Service:
                         encoded, payload = message, messages.encode(message)
                     add_send(peer=recipient, payload=payload)
         return response
+
+    def _to_text(
+        self, request: pb.ToTextRequest, context: grpc.ServicerContext
+    ) -> pb.ToTextResponse:
+        try:
+            return run_until_abandoned(
+                context, lambda: pb.ToTextResponse(texts=map(self._text_of, request.blobs))
+            )
+        except (Exception, SystemExit, Abandoned) as error:
+            context.abort(grpc.StatusCode.INTERNAL, self._report(error))
+
+    def _text_of(self, blob: pb.Blob) -> str:
+        """Empty if it fails, so that the other blobs are still described."""
+        try:
+            if blob.HasField("state"):
+                return self._algorithm.state_to_text(self._states.decode(blob.state))
+            return self._algorithm.message_to_text(self._messages.decode(blob.message))
+        except Exception as error:
+            self._report(error)
+            return ""
 
     def _report(self, error: BaseException) -> str:
         """Logs the error, and sums it up without its text, which may quote a client's value."""

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18yolmt/v1/algorithm.proto\x12\x08yolmt.v1\"(\n\x0f\x44\x65scribeRequest\x12\x15\n\rprocess_count\x18\x01 \x01(\r\"E\n\x10\x44\x65scribeResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x12\n\nmax_faulty\x18\x03 \x01(\r\"2\n\x0bStepRequest\x12#\n\x06inputs\x18\x01 \x03(\x0b\x32\x13.yolmt.v1.StepInput\"5\n\x0cStepResponse\x12%\n\x07outputs\x18\x01 \x03(\x0b\x32\x14.yolmt.v1.StepOutput\"\x98\x01\n\tStepInput\x12\x15\n\rprocess_count\x18\x01 \x01(\r\x12\x0f\n\x07process\x18\x02 \x01(\r\x12\x12\n\x08proposal\x18\x03 \x01(\x0cH\x00\x12\x0f\n\x05state\x18\x04 \x01(\x0cH\x00\x12$\n\x08received\x18\x05 \x01(\x0b\x32\x12.yolmt.v1.Envelope\x12\x10\n\x08suspects\x18\x06 \x03(\rB\x06\n\x04\x66rom\"\x83\x01\n\nStepOutput\x12\r\n\x05state\x18\x01 \x01(\x0c\x12!\n\x05sends\x18\x02 \x03(\x0b\x32\x12.yolmt.v1.Envelope\x12\x15\n\x08\x64\x65\x63ision\x18\x03 \x01(\x0cH\x00\x88\x01\x01\x12\r\n\x05round\x18\x04 \x01(\x04\x12\x10\n\x08runnable\x18\x05 \x01(\x08\x42\x0b\n\t_decision\")\n\x08\x45nvelope\x12\x0c\n\x04peer\x18\x01 \x01(\r\x12\x0f\n\x07payload\x18\x02 \x01(\x0c\x32\x8c\x01\n\x10\x41lgorithmService\x12\x41\n\x08\x44\x65scribe\x12\x19.yolmt.v1.DescribeRequest\x1a\x1a.yolmt.v1.DescribeResponse\x12\x35\n\x04Step\x12\x15.yolmt.v1.StepRequest\x1a\x16.yolmt.v1.StepResponseB`\n\x08yolmt.v1B\x0e\x41lgorithmProtoP\x01Z\x1ayolmt/gen/yolmt/v1;yolmtv1\xa2\x02\x03YLM\xaa\x02\x08Yolmt.V1\xca\x02\x08Yolmt\\V1\xea\x02\tYolmt::V1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18yolmt/v1/algorithm.proto\x12\x08yolmt.v1\"(\n\x0f\x44\x65scribeRequest\x12\x15\n\rprocess_count\x18\x01 \x01(\r\"E\n\x10\x44\x65scribeResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x12\n\nmax_faulty\x18\x03 \x01(\r\"2\n\x0bStepRequest\x12#\n\x06inputs\x18\x01 \x03(\x0b\x32\x13.yolmt.v1.StepInput\"5\n\x0cStepResponse\x12%\n\x07outputs\x18\x01 \x03(\x0b\x32\x14.yolmt.v1.StepOutput\"\x98\x01\n\tStepInput\x12\x15\n\rprocess_count\x18\x01 \x01(\r\x12\x0f\n\x07process\x18\x02 \x01(\r\x12\x12\n\x08proposal\x18\x03 \x01(\x0cH\x00\x12\x0f\n\x05state\x18\x04 \x01(\x0cH\x00\x12$\n\x08received\x18\x05 \x01(\x0b\x32\x12.yolmt.v1.Envelope\x12\x10\n\x08suspects\x18\x06 \x03(\rB\x06\n\x04\x66rom\"\x83\x01\n\nStepOutput\x12\r\n\x05state\x18\x01 \x01(\x0c\x12!\n\x05sends\x18\x02 \x03(\x0b\x32\x12.yolmt.v1.Envelope\x12\x15\n\x08\x64\x65\x63ision\x18\x03 \x01(\x0cH\x00\x88\x01\x01\x12\r\n\x05round\x18\x04 \x01(\x04\x12\x10\n\x08runnable\x18\x05 \x01(\x08\x42\x0b\n\t_decision\")\n\x08\x45nvelope\x12\x0c\n\x04peer\x18\x01 \x01(\r\x12\x0f\n\x07payload\x18\x02 \x01(\x0c\".\n\rToTextRequest\x12\x1d\n\x05\x62lobs\x18\x01 \x03(\x0b\x32\x0e.yolmt.v1.Blob\"\x1f\n\x0eToTextResponse\x12\r\n\x05texts\x18\x01 \x03(\t\"2\n\x04\x42lob\x12\x0f\n\x05state\x18\x01 \x01(\x0cH\x00\x12\x11\n\x07message\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04kind2\x8c\x01\n\x10\x41lgorithmService\x12\x41\n\x08\x44\x65scribe\x12\x19.yolmt.v1.DescribeRequest\x1a\x1a.yolmt.v1.DescribeResponse\x12\x35\n\x04Step\x12\x15.yolmt.v1.StepRequest\x1a\x16.yolmt.v1.StepResponse2S\n\x14\x41lgorithmTextService\x12;\n\x06ToText\x12\x17.yolmt.v1.ToTextRequest\x1a\x18.yolmt.v1.ToTextResponseB`\n\x08yolmt.v1B\x0e\x41lgorithmProtoP\x01Z\x1ayolmt/gen/yolmt/v1;yolmtv1\xa2\x02\x03YLM\xaa\x02\x08Yolmt.V1\xca\x02\x08Yolmt\\V1\xea\x02\tYolmt::V1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -46,6 +46,14 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_STEPOUTPUT']._serialized_end=545
   _globals['_ENVELOPE']._serialized_start=547
   _globals['_ENVELOPE']._serialized_end=588
-  _globals['_ALGORITHMSERVICE']._serialized_start=591
-  _globals['_ALGORITHMSERVICE']._serialized_end=731
+  _globals['_TOTEXTREQUEST']._serialized_start=590
+  _globals['_TOTEXTREQUEST']._serialized_end=636
+  _globals['_TOTEXTRESPONSE']._serialized_start=638
+  _globals['_TOTEXTRESPONSE']._serialized_end=669
+  _globals['_BLOB']._serialized_start=671
+  _globals['_BLOB']._serialized_end=721
+  _globals['_ALGORITHMSERVICE']._serialized_start=724
+  _globals['_ALGORITHMSERVICE']._serialized_end=864
+  _globals['_ALGORITHMTEXTSERVICE']._serialized_start=866
+  _globals['_ALGORITHMTEXTSERVICE']._serialized_end=949
 # @@protoc_insertion_point(module_scope)

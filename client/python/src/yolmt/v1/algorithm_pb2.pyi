@@ -70,3 +70,23 @@ class Envelope(_message.Message):
     peer: int
     payload: bytes
     def __init__(self, peer: _Optional[int] = ..., payload: _Optional[bytes] = ...) -> None: ...
+
+class ToTextRequest(_message.Message):
+    __slots__ = ("blobs",)
+    BLOBS_FIELD_NUMBER: _ClassVar[int]
+    blobs: _containers.RepeatedCompositeFieldContainer[Blob]
+    def __init__(self, blobs: _Optional[_Iterable[_Union[Blob, _Mapping]]] = ...) -> None: ...
+
+class ToTextResponse(_message.Message):
+    __slots__ = ("texts",)
+    TEXTS_FIELD_NUMBER: _ClassVar[int]
+    texts: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, texts: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Blob(_message.Message):
+    __slots__ = ("state", "message")
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    state: bytes
+    message: bytes
+    def __init__(self, state: _Optional[bytes] = ..., message: _Optional[bytes] = ...) -> None: ...

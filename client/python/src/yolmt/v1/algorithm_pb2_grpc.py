@@ -154,3 +154,84 @@ class AlgorithmService(object):
             timeout,
             metadata,
             _registered_method=True)
+
+
+class AlgorithmTextServiceStub(object):
+    """Optional, and served beside AlgorithmService: describes states and messages
+    for people. `yolmt algorithm check` and `yolmt inspect` show the text. No
+    decision depends on it.
+    """
+
+    def __init__(self, channel):
+        """Constructor.
+
+        Args:
+            channel: A grpc.Channel.
+        """
+        self.ToText = channel.unary_unary(
+                '/yolmt.v1.AlgorithmTextService/ToText',
+                request_serializer=yolmt_dot_v1_dot_algorithm__pb2.ToTextRequest.SerializeToString,
+                response_deserializer=yolmt_dot_v1_dot_algorithm__pb2.ToTextResponse.FromString,
+                _registered_method=True)
+
+
+class AlgorithmTextServiceServicer(object):
+    """Optional, and served beside AlgorithmService: describes states and messages
+    for people. `yolmt algorithm check` and `yolmt inspect` show the text. No
+    decision depends on it.
+    """
+
+    def ToText(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+
+def add_AlgorithmTextServiceServicer_to_server(servicer, server):
+    rpc_method_handlers = {
+            'ToText': grpc.unary_unary_rpc_method_handler(
+                    servicer.ToText,
+                    request_deserializer=yolmt_dot_v1_dot_algorithm__pb2.ToTextRequest.FromString,
+                    response_serializer=yolmt_dot_v1_dot_algorithm__pb2.ToTextResponse.SerializeToString,
+            ),
+    }
+    generic_handler = grpc.method_handlers_generic_handler(
+            'yolmt.v1.AlgorithmTextService', rpc_method_handlers)
+    server.add_generic_rpc_handlers((generic_handler,))
+    server.add_registered_method_handlers('yolmt.v1.AlgorithmTextService', rpc_method_handlers)
+
+
+ # This class is part of an EXPERIMENTAL API.
+class AlgorithmTextService(object):
+    """Optional, and served beside AlgorithmService: describes states and messages
+    for people. `yolmt algorithm check` and `yolmt inspect` show the text. No
+    decision depends on it.
+    """
+
+    @staticmethod
+    def ToText(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/yolmt.v1.AlgorithmTextService/ToText',
+            yolmt_dot_v1_dot_algorithm__pb2.ToTextRequest.SerializeToString,
+            yolmt_dot_v1_dot_algorithm__pb2.ToTextResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
