@@ -27,6 +27,7 @@ use std::{
 
 pub use config::{AlgorithmSource, EngineConfig};
 pub use error::EngineError;
+pub(crate) use progress::Condition;
 use tokio::sync::{oneshot, watch};
 use yolmt_core::{
     Identity, Name, Outcome, Rejection, Request,
@@ -118,6 +119,11 @@ impl Engine {
     /// Whether the member is ready, or why it is not.
     pub fn readiness(&self) -> watch::Receiver<Result<(), String>> {
         self.0.progress.readiness()
+    }
+
+    /// The same, for code that acts on the reason.
+    pub(crate) fn condition(&self) -> watch::Receiver<Condition> {
+        self.0.progress.condition()
     }
 
     /// The stored decisions, once the member has joined.

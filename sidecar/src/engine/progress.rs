@@ -7,10 +7,18 @@ use std::sync::atomic::{
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use yolmt_core::{Rejection, chain::ChainRejection};
+use yolmt_core::{NotReady, Rejection, chain::ChainRejection};
+
+/// The readiness for code that acts on it, where [`Progress::readiness`] has it in words.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Condition {
+    pub not_ready: Option<NotReady>,
+    pub has_been_ready: bool,
+}
 
 pub(super) struct Progress {
     readiness: watch::Sender<Result<(), String>>,
+    condition: watch::Sender<Condition>,
     /// Whether the member has just started or is catching up, and will soon hold more.
     is_behind: watch::Sender<bool>,
     durable_position: watch::Sender<u64>,
@@ -25,6 +33,10 @@ impl Progress {
             readiness: watch::Sender::new(Err(
                 "waiting for the algorithm to describe itself".into()
             )),
+            condition: watch::Sender::new(Condition {
+                not_ready: Some(NotReady::Algorithm),
+                has_been_ready: false,
+            }),
             is_behind: watch::Sender::new(false),
             durable_position: watch::Sender::new(durable_position),
             shown_position: AtomicU64::new(0),
@@ -38,6 +50,14 @@ impl Progress {
 
     pub fn set_readiness(&self, readiness: Result<(), String>) {
         self.readiness.send_modify(|published| *published = readiness);
+    }
+
+    pub fn condition(&self) -> watch::Receiver<Condition> {
+        self.condition.subscribe()
+    }
+
+    pub fn set_condition(&self, condition: Condition) {
+        self.condition.send_replace(condition);
     }
 
     pub fn durable_position(&self) -> watch::Receiver<u64> {

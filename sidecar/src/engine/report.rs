@@ -71,9 +71,14 @@ impl Reporter {
         reported.await.map_err(|_| CallError::STOPPING)
     }
 
+    /// What the readiness probe says.
+    fn readiness(&self) -> Result<(), String> {
+        self.progress.readiness().borrow().clone().and(self.peers.probes.borrow().clone())
+    }
+
     fn blocking_status(&self) -> GetStatusResponse {
         let (local, status) = (&self.local, self.driver.status());
-        let readiness = self.progress.readiness().borrow().clone();
+        let readiness = self.readiness();
         let ids = |members: MemberSet| members.iter().map(|member| member.0).collect();
         let unheard = |(id, address): (u32, &String)| MemberStatus {
             id,
@@ -126,7 +131,7 @@ impl Reporter {
             metrics.member_info.reset();
             metrics.member_info.with_label_values(&info).set(1);
         }
-        metrics.ready.set(self.progress.readiness().borrow().is_ok().into());
+        metrics.ready.set(self.readiness().is_ok().into());
         metrics.joined.set(local.has_joined().into());
         let Some(status) = status else { return };
         metrics.has_majority.set(status.has_majority.into());

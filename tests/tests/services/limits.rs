@@ -120,10 +120,12 @@ async fn waiters_for_a_lock_are_limited_and_one_that_leaves_makes_room() {
 
 #[tokio::test]
 async fn writes_that_wait_for_a_majority_are_limited_in_bytes() {
-    let cluster = start_with(Cluster::builder(3).flag("--max-open-bytes", "4MiB")).await;
+    // A member that has noticed the loss of its majority ends the calls that wait.
+    let builder = Cluster::builder(3).flag("--suspect-after-ticks", "100000");
+    let cluster = start_with(builder.flag("--max-open-bytes", "4MiB")).await;
     let member = cluster.member(1);
-    cluster.member(2).kill();
-    cluster.member(3).kill();
+    cluster.member(2).pause();
+    cluster.member(3).pause();
     let mut waiting = Vec::new();
     for count in 1..4 {
         let (mut stub, request) = (logs(member), appending("l", &[vec![count; 1 << 20]]));
@@ -133,7 +135,8 @@ async fn writes_that_wait_for_a_majority_are_limited_in_bytes() {
     let refused = keys(member).put_key(putting("k", vec![0; 1 << 20])).await;
     assert_fails(refused, Code::ResourceExhausted, "--max-open-bytes");
 
-    cluster.member(2).start();
+    cluster.member(2).resume();
+    cluster.member(3).resume();
     for (offset, write) in (0..).zip(waiting) {
         let response = in_time("an append", write).await.unwrap().unwrap().into_inner();
         assert_eq!((response.outcome(), response.offset), (Applied, offset));

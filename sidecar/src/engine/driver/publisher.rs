@@ -12,7 +12,10 @@ use yolmt_core::{
 use super::algorithm_change::AlgorithmChange;
 use crate::{
     clock::Clock,
-    engine::{progress::Progress, sweep_queue::SweepQueue},
+    engine::{
+        progress::{Condition, Progress},
+        sweep_queue::SweepQueue,
+    },
     local_member::LocalMember,
     log_throttle::LogThrottle,
     metrics::Metrics,
@@ -138,6 +141,8 @@ impl Publisher {
             Err(_) => tracing::warn!("not ready: {text}"),
         }
         self.progress.set_behind(is_behind);
+        let (not_ready, has_been_ready) = (readiness.err(), self.has_been_ready);
+        self.progress.set_condition(Condition { not_ready, has_been_ready });
         self.progress.set_readiness(reason);
     }
 
