@@ -2,14 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
 use tempfile::TempDir;
 
-use crate::Member;
+use crate::{Cluster, Host, Member};
+
+fn peer_port(member: &Member) -> u16 {
+    member.peer_address().parse::<SocketAddr>().expect("an IP address and a port").port()
+}
 
 /// Answers every look-up of the processes that use it. Settings act at once.
 #[derive(Debug)]
@@ -43,6 +47,27 @@ impl NameService {
     /// Makes a member use this service from its next start on.
     pub fn serve(&self, member: &Member) {
         self.environment().iter().for_each(|(name, value)| member.set_env(name, value));
+    }
+
+    /// The name that [`name_members`](Self::name_members) gives a member.
+    pub fn name_of(member: &Member) -> String {
+        format!("member-{}.test", member.id())
+    }
+
+    /// Makes the members know each other by name, through this service, from their next start on.
+    pub fn name_members(&self, cluster: &Cluster) {
+        let list = cluster.member_list(|it| format!("{}:{}", Self::name_of(it), peer_port(it)));
+        for member in cluster.members() {
+            member.set_flag("--members", &list);
+            self.serve(member);
+            self.publish(&Self::name_of(member), cluster.host().ip());
+        }
+    }
+
+    /// Points a member's name at `host`, where it listens for peers from its next start on.
+    pub fn move_member(&self, member: &Member, host: &Host) {
+        member.set_flag("--peer-listen", format!("{}:{}", host.ip(), peer_port(member)));
+        self.publish(&Self::name_of(member), host.ip());
     }
 
     /// Makes `name` resolve to `address`.

@@ -11,10 +11,6 @@ const DEAD_NAMESERVER: Duration = Duration::from_millis(5200);
 /// Longer than any test waits.
 const FOR_EVER: Duration = Duration::from_secs(3600);
 
-fn name_of(member: &Member) -> String {
-    format!("member-{}.test", member.id())
-}
-
 fn with_host(address: &str, host: &str) -> String {
     format!("{host}:{}", address.rsplit_once(':').unwrap().1)
 }
@@ -22,12 +18,7 @@ fn with_host(address: &str, host: &str) -> String {
 /// Members that know each other by name, not yet started.
 fn named_cluster(names: &NameService) -> Cluster {
     let cluster = Cluster::builder(3).build();
-    let list = cluster.member_list(|member| with_host(&member.peer_address(), &name_of(member)));
-    for member in cluster.members() {
-        member.set_flag("--members", &list);
-        names.serve(member);
-        names.publish(&name_of(member), cluster.host().ip());
-    }
+    names.name_members(&cluster);
     cluster
 }
 
@@ -86,7 +77,7 @@ async fn members_reconnect_while_lookups_hang_or_fail() {
     assert_eq!(cluster.member(3).propose("hanging", "1").await, "1");
     assert_eq!(names.most_in_flight(), 1);
 
-    names.withdraw(&name_of(cluster.member(3)));
+    names.withdraw(&NameService::name_of(cluster.member(3)));
     names.set_delay(Duration::ZERO);
     restart_third(&cluster).await;
     assert_eq!(cluster.member(3).propose("failing", "2").await, "2");
@@ -104,8 +95,7 @@ async fn a_member_that_moves_is_found_through_a_slow_name_service() {
 
     names.set_delay(DEAD_NAMESERVER);
     let third = cluster.member(3);
-    third.set_flag("--peer-listen", with_host(&third.peer_address(), &new_host.ip().to_string()));
-    names.publish(&name_of(third), new_host.ip());
+    names.move_member(third, &new_host);
     restart_third(&cluster).await;
     assert_eq!(third.propose("a", "1").await, "1");
 }

@@ -3,22 +3,24 @@
 use std::process::ExitCode;
 
 use super::{exit::FAILED, terminal::note};
-use crate::serve::{self, LogFormat, Options, stderr};
+use crate::serve::{self, LogFormat, Options, ShutdownOptions, stderr};
 
 /// The options of `yolmt serve`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     options: Options,
+    #[command(flatten)]
+    shutdown: ShutdownOptions,
 }
 
 /// Serves until a signal or a fatal error, and then ends the process.
-pub fn run(Args { options }: Args) -> anyhow::Result<ExitCode> {
+pub fn run(Args { options, shutdown }: Args) -> anyhow::Result<ExitCode> {
     let log_format = options.log_format;
     stderr::start_queue(log_format)?;
     serve::init_logging(log_format, options.log_level)?;
     serve::log_panics();
-    let Err(error) = serve::run(options) else { exit_at_once(0) };
+    let Err(error) = serve::run_with(options, shutdown) else { exit_at_once(0) };
     match log_format {
         LogFormat::Text => note(format_args!("error: {error}")),
         // A collector of JSON logs may drop any other line, and this one matters most.

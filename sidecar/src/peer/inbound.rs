@@ -14,7 +14,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 use yolmt_core::{ExtendedFrame, Extension, Frame, Hello, MemberId, codec::DecodeError};
 use yolmt_proto::peer::{
-    LinkRequest, LinkResponse,
+    GetAvailabilityRequest, GetAvailabilityResponse, LinkRequest, LinkResponse,
     link_request::Kind,
     peer_service_server::{PeerService, PeerServiceServer},
 };
@@ -58,6 +58,11 @@ pub struct Inbound {
 }
 
 impl Inbound {
+    fn admit(&self, connection: &tonic::Extensions, from: u32) -> Result<(), Status> {
+        (self.authorize)(connection, MemberId(from))
+            .map_err(|cause| self.refuse(Status::permission_denied(cause)))
+    }
+
     fn refuse(&self, status: Status) -> Status {
         if self.refusals.allows() {
             tracing::error!("refusing a caller on the peer port: {}", status.message());
@@ -80,8 +85,7 @@ impl PeerService for Inbound {
         else {
             return Err(Status::invalid_argument("a link must begin with a hello"));
         };
-        (self.authorize)(&extensions, MemberId(theirs.from))
-            .map_err(|cause| self.refuse(Status::permission_denied(cause)))?;
+        self.admit(&extensions, theirs.from)?;
         let ours = hello::ours(&self.peers.local, theirs.from)
             .ok_or_else(|| Status::unavailable("it awaits its algorithm"))?;
         let (peer, caller) = hello::check(&ours, &theirs)
@@ -114,6 +118,14 @@ impl PeerService for Inbound {
             drop(responses.try_send(Err(status)));
         });
         Ok(Response::new(ReceiverStream::new(receiver)))
+    }
+
+    async fn get_availability(
+        &self,
+        request: Request<GetAvailabilityRequest>,
+    ) -> Result<Response<GetAvailabilityResponse>, Status> {
+        self.admit(request.extensions(), request.get_ref().from)?;
+        Ok(Response::new(self.peers.own_availability()))
     }
 }
 

@@ -1,5 +1,6 @@
 //! The links between members: one gRPC stream in each direction of each pair.
 
+mod availability;
 mod capability;
 mod hello;
 mod inbound;
@@ -9,12 +10,13 @@ mod outbound;
 use std::{
     io,
     sync::{
-        Arc,
+        Arc, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::Instant,
 };
 
+pub(crate) use availability::{Availability, Intent};
 use futures_util::future::BoxFuture;
 pub use inbound::{Authorize, Inbound, service};
 pub(crate) use outbound::keep_linked;
@@ -25,7 +27,9 @@ use tokio::{
     sync::{Notify, Semaphore, watch},
 };
 use tokio_util::sync::CancellationToken;
+use tonic::transport::Channel;
 use yolmt_core::{Extension, Hello, MemberId, limits::MAX_FRAME_BYTES};
+use yolmt_proto::peer::peer_service_client::PeerServiceClient;
 
 use self::liveness::PartialFrame;
 use crate::{clock::Clock, inbox::EventSender, local_member::LocalMember, metrics::Metrics};
@@ -95,6 +99,8 @@ pub(crate) struct Peer {
     /// Of the stream that the located process has opened.
     partial_frame: Mutex<PartialFrame>,
     health: Mutex<Health>,
+    /// The connection to it, for as long as the link runs.
+    client: Mutex<Weak<PeerServiceClient<Channel>>>,
     /// Whether a connection to it, or an attempt at one, has failed since the start.
     has_failed: AtomicBool,
 }
@@ -132,6 +138,9 @@ pub struct Peers {
     events: EventSender,
     clock: Arc<Clock>,
     stopping: CancellationToken,
+    /// What the readiness probes say, unless the member drains.
+    pub(crate) probes: watch::Sender<Result<(), String>>,
+    pub(crate) intent: Mutex<Intent>,
 }
 
 impl Peers {
@@ -159,11 +168,13 @@ impl Peers {
                 located: watch::Sender::new(None),
                 partial_frame: Mutex::default(),
                 health: Mutex::new(Health::Unreachable("not tried yet".into())),
+                client: Mutex::default(),
                 has_failed: AtomicBool::new(false),
             })
         };
         let by_index = MemberId::all(local.member_count()).map(peer).collect();
-        Self { by_index, local, events, clock, stopping }
+        let (probes, intent) = (watch::Sender::new(Ok(())), Mutex::new(Intent::Staying));
+        Self { by_index, local, events, clock, stopping, probes, intent }
     }
 
     pub(crate) fn ids(&self) -> impl Iterator<Item = MemberId> + use<> {

@@ -117,15 +117,17 @@ async fn run_link(
             .connect_with_connector(connector)
             .await
             .map_err(|error| unreachable(&error))?;
-        let call = PeerServiceClient::new(channel).link(requests).await;
-        let mut responses = call.map_err(ended)?.into_inner();
+        let mut client = PeerServiceClient::new(channel);
+        let mut responses = client.link(requests).await.map_err(ended)?.into_inner();
         let theirs = responses.message().await.map_err(ended)?.and_then(|response| response.hello);
-        Ok((responses, theirs.ok_or_else(|| Health::Unreachable("it sent no hello".into()))?))
+        let theirs = theirs.ok_or_else(|| Health::Unreachable("it sent no hello".into()))?;
+        Ok((Arc::new(client), responses, theirs))
     };
     let timed_out = Health::Unreachable(format!("no answer within {HELLO_TIMEOUT:?}"));
-    let (mut responses, theirs) =
+    let (client, mut responses, theirs) =
         tokio::time::timeout(HELLO_TIMEOUT, handshake).await.unwrap_or(Err(timed_out))?;
     let (_, hello) = hello::check(&ours, &theirs).map_err(Health::Refused)?;
+    *link.client.lock() = Arc::downgrade(&client);
     set_health(peers, peer, Health::Connected);
     let frames = FrameSender::new(frames, Capability::ExtendedFrames.is_in(&theirs));
     peers.events.push(Event::Connected { peer, hello, frames });

@@ -33,6 +33,8 @@ pub struct Config {
     pub client_tls: Option<Acceptor>,
     pub peer_tls: Option<Acceptor>,
     pub dialer: PeerDialer,
+    /// Whether some member is given by name, so that its address can change.
+    pub has_host_names: bool,
     pub policy: Policy,
     pub limits: Limits,
 }
@@ -86,6 +88,7 @@ impl Config {
                 tls: connector,
                 loopback_only: loopback_peers_only,
             },
+            has_host_names: members.iter().any(|member| matches!(member, Address::Name { .. })),
             policy: Policy::load(auth_file, options.client_ca.is_some())?,
             limits: limits(options)?,
             engine: EngineConfig {

@@ -3,12 +3,13 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
 use http_body_util::BodyExt;
-use hyper::{Request, Response, body::Incoming};
+use hyper::{Request, Response};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-use tonic::{Status, body::Body, service::Routes};
+use tonic::{Status, body::Body, codec::CompressionEncoding::Gzip, service::Routes};
 use tonic_health::{
     ServingStatus,
     pb::health_server::HealthServer,
@@ -51,20 +52,25 @@ impl Discovery {
                 .register_encoded_file_descriptor_set(CONSENSUS_DESCRIPTORS)
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
+        let health = health.accept_compressed(Gzip);
+        let v1 = reflection().build_v1()?.accept_compressed(Gzip);
+        let v1alpha = reflection().build_v1alpha()?.accept_compressed(Gzip);
         let routes = Routes::new(health.max_decoding_message_size(MAX_REQUEST_BYTES))
-            .add_service(reflection().build_v1()?.max_decoding_message_size(MAX_REQUEST_BYTES))
-            .add_service(
-                reflection().build_v1alpha()?.max_decoding_message_size(MAX_REQUEST_BYTES),
-            );
+            .add_service(v1.max_decoding_message_size(MAX_REQUEST_BYTES))
+            .add_service(v1alpha.max_decoding_message_size(MAX_REQUEST_BYTES));
         Ok(Self { routes: routes.prepare(), reflections: Gate::new(MAX_REFLECTIONS) })
     }
 
     /// Answers any path that is not an [`Rpc`]'s, an unknown one with `UNIMPLEMENTED`.
-    pub fn call(
+    pub fn call<B>(
         &self,
-        request: Request<Incoming>,
+        request: Request<B>,
         on_connection: &Arc<Gate>,
-    ) -> BoxFuture<'static, Response<Body>> {
+    ) -> BoxFuture<'static, Response<Body>>
+    where
+        B: http_body::Body<Data = Bytes> + Send + 'static,
+        B::Error: Into<tower::BoxError>,
+    {
         let mut gates = vec![on_connection];
         if request.uri().path().starts_with("/grpc.reflection.") {
             gates.push(&self.reflections);

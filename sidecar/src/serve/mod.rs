@@ -3,6 +3,7 @@
 mod address;
 mod clients;
 mod config;
+mod departure;
 mod dialer;
 mod discovery;
 mod listener;
@@ -12,8 +13,10 @@ mod monitor;
 mod options;
 mod paced;
 mod peers;
+mod readiness;
+mod shutdown;
 pub(crate) mod stderr;
-mod units;
+pub(crate) mod units;
 
 use std::{io, net::SocketAddr, num::NonZero, sync::Arc, thread, time::Duration};
 
@@ -29,6 +32,7 @@ pub use log_format::LogFormat;
 pub use logging::init_logging;
 pub(crate) use logging::log_panics;
 pub use options::Options;
+pub use shutdown::ShutdownOptions;
 
 use crate::{
     access::{self, AccessError},
@@ -44,6 +48,10 @@ use monitor::Monitor;
 
 /// The longest wait for the engine and the clients to finish, after a signal or a failure.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// Of that, how long calls in progress get to finish by themselves. Those that still wait are
+/// then told `UNAVAILABLE`, so this must be shorter than their connections' farewell.
+const LAST_CALLS_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Files that client connections must leave to RocksDB and to the other ports.
 const RESERVED_FILES: usize =
@@ -78,6 +86,11 @@ pub enum ServeError {
 
 /// Runs a member until SIGTERM or SIGINT, or until it fails. SIGHUP reloads its credentials.
 pub fn run(options: Options) -> Result<(), ServeError> {
+    run_with(options, ShutdownOptions::default())
+}
+
+/// Like [`run`], with a say in what happens after SIGTERM.
+pub fn run_with(options: Options, shutdown: ShutdownOptions) -> Result<(), ServeError> {
     // Huge pages would keep far more memory resident, for little speed.
     #[cfg(target_os = "linux")]
     let _only_a_hint = nix::sys::prctl::set_thp_disable(true);
@@ -87,7 +100,7 @@ pub fn run(options: Options) -> Result<(), ServeError> {
         let hangups = signal(SignalKind::hangup()).map_err(ServeError::Start)?;
         let config = Config::new(&options)?;
         tokio::spawn(reload_on(hangups));
-        serve(config).await
+        serve(config, shutdown).await
     });
     // A name look-up or a read that hangs on a blocking thread must not hold up the exit.
     runtime.shutdown_background();
@@ -117,7 +130,7 @@ fn runtime(threads: Option<u16>) -> io::Result<Runtime> {
     }
 }
 
-async fn serve(config: Config) -> Result<(), ServeError> {
+async fn serve(config: Config, shutdown: ShutdownOptions) -> Result<(), ServeError> {
     let mut terminate = signal(SignalKind::terminate()).map_err(ServeError::Start)?;
     let mut interrupt = signal(SignalKind::interrupt()).map_err(ServeError::Start)?;
     let connections = affordable_connections().min(config.limits.connections);
@@ -148,19 +161,25 @@ async fn serve(config: Config) -> Result<(), ServeError> {
     let stopping = CancellationToken::new();
     let limits = api::Limits { connections, ..config.limits };
     let api = api::service(engine.clone(), &metrics, config.policy, limits, stopping.clone());
-    let discovery = Discovery::start(engine.readiness(), stopping.clone()).await;
+    let draining = stopping.child_token();
+    let readiness = readiness::for_probes(engine.clone(), config.has_host_names);
+    let discovery = Discovery::start(readiness.clone(), draining.clone()).await;
     let discovery = discovery.map_err(|error| ServeError::Start(io::Error::other(error)))?;
     let client_tasks = TaskTracker::new();
     let clients = Clients::new(client_port, api, discovery, limits, stopping.clone());
     client_tasks.spawn(clients.serve(client_tasks.clone()));
     tokio::spawn(peers::serve(peer_port, engine.clone(), authorize));
-    let monitor = Monitor { metrics, readiness: engine.readiness(), stopping: stopping.clone() };
+    let monitor = Monitor { metrics, readiness, stopping: draining.clone() };
     tokio::spawn(monitor.serve(metrics_port));
 
+    let terminated = async {
+        terminate.recv().await;
+        shutdown::prepare(shutdown, &engine, &draining).await;
+    };
     let signal = tokio::select! {
         biased;
         error = engine.failed() => Err(error),
-        _ = terminate.recv() => Ok("SIGTERM"),
+        () = terminated => Ok("SIGTERM"),
         _ = interrupt.recv() => Ok("SIGINT"),
     };
     if let Ok(signal) = signal {
@@ -168,7 +187,10 @@ async fn serve(config: Config) -> Result<(), ServeError> {
     }
     stopping.cancel();
     client_tasks.close();
-    let finished = async { tokio::join!(engine.shutdown(), client_tasks.wait()) };
+    let finished = async {
+        let _the_rest_are_ended = timeout(LAST_CALLS_TIMEOUT, client_tasks.wait()).await;
+        tokio::join!(engine.shutdown(), client_tasks.wait())
+    };
     let _exit_either_way = timeout(SHUTDOWN_TIMEOUT, finished).await;
     Ok(signal.map(drop)?)
 }

@@ -14,7 +14,7 @@ const ACCESS: &str = "Access";
 const LIMITS: &str = "Limits";
 const PROCESS: &str = "Process";
 
-/// Everything that an operator can set.
+/// What an operator can set, apart from the [`ShutdownOptions`](super::ShutdownOptions).
 #[derive(Debug, clap::Args)]
 pub struct Options {
     /// This member's number in --members [default: 1 in a cluster of one]
@@ -170,7 +170,7 @@ pub struct Options {
 const LEVELS: [&str; 5] = ["error", "warn", "info", "debug", "trace"];
 
 fn pacing(name: String) -> Pacing {
-    if name == "lockstep" { Pacing::Lockstep } else { Pacing::Eager }
+    if name.eq_ignore_ascii_case("lockstep") { Pacing::Lockstep } else { Pacing::Eager }
 }
 
 #[cfg(test)]
@@ -178,11 +178,13 @@ mod tests {
     use clap::{Args, Command};
 
     use super::*;
+    use crate::serve::ShutdownOptions;
 
     #[test]
     fn every_option_has_its_variable_and_is_documented() {
         let manual = include_str!("../../../docs/configuration.md");
-        for option in Options::augment_args(Command::new("serve")).get_arguments() {
+        let serve = ShutdownOptions::augment_args(Options::augment_args(Command::new("serve")));
+        for option in serve.get_arguments() {
             let long = option.get_long().unwrap();
             let variable = format!("YOLMT_{}", long.to_uppercase().replace('-', "_"));
             assert_eq!(option.get_env(), Some(variable.as_ref()));
