@@ -5,7 +5,7 @@ set -euo pipefail
 packages=(g++ libclang-dev librocksdb-dev make pkg-config)
 case ${1:-} in
 build) ;;
-test) packages+=(bsdutils openssl python3 python3-venv) ;;
+test) packages+=(bsdutils chromium curl openssl python3 python3-venv) ;;
 upgrade) packages+=(bsdutils git openssl python3 python3-venv) ;;
 deploy) packages+=(e2fsprogs iproute2 mount nftables python3 python3-venv) ;;
 bench) packages+=(strace) ;;

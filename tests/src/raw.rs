@@ -1,6 +1,9 @@
 //! gRPC by hand over HTTP/2, for what a well-behaved client would never do.
 
+use std::io::Write;
+
 use bytes::{BufMut, Bytes};
+use flate2::{Compression, write::GzEncoder};
 use h2::SendStream;
 use h2::client::{ResponseFuture, SendRequest};
 use tokio::net::TcpStream;
@@ -35,6 +38,14 @@ impl RawConnection {
         {
             request = request.header(*name, *value);
         }
+        self.begin_any(request).await
+    }
+
+    /// Like [`begin`](Self::begin), for any request.
+    pub async fn begin_any(
+        &self,
+        request: http::request::Builder,
+    ) -> (ResponseFuture, SendStream<Bytes>) {
         let mut calls = self.0.clone().ready().await.expect("the connection is open");
         calls.send_request(request.body(()).expect("valid headers"), false).expect("send headers")
     }
@@ -58,6 +69,12 @@ impl RawConnection {
         bytes.put_u32(message.len() as u32);
         bytes.put(message);
         bytes.into()
+    }
+
+    /// `contents` in gzip.
+    pub fn compressed(contents: impl AsRef<[u8]>) -> Vec<u8> {
+        let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
+        encoder.write_all(contents.as_ref()).and_then(|()| encoder.finish()).expect("compress")
     }
 
     /// The status of a call that must fail before it sends a message.

@@ -14,7 +14,9 @@ use tonic::{Code, Status};
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use yolmt_proto::v1::*;
-use yolmt_tests::{Cluster, Member, RawConnection, Stub, eventually, in_time, proposal, soak};
+use yolmt_tests::{
+    Cluster, Member, RawConnection, Shim, Stub, eventually, in_time, proposal, soak,
+};
 
 const MIB: usize = 1 << 20;
 
@@ -168,23 +170,30 @@ async fn flood(
     (accepted, refusals)
 }
 
-/// One member of three, with the default limits in a soak and an eighth of them otherwise.
-async fn minority() -> (Cluster, usize) {
+/// Three members, with the default limits in a soak and an eighth of them otherwise.
+fn limited() -> (Cluster, usize) {
     let scale = if soak() { 8 } else { 1 };
     let cluster = Cluster::builder(3)
         .flag("--max-open-instances", (12_500 * scale).to_string())
         .flag("--max-open-bytes", format!("{}MiB", 8 * scale))
         .flag("--max-buffered-bytes", format!("{}MiB", 16 * scale))
-        .start()
-        .await;
-    cluster.member(2).kill();
-    cluster.member(3).kill();
-    (cluster, scale)
+        .flag("--suspect-after-ticks", "10000");
+    (cluster.build(), scale)
+}
+
+/// Leaves member 1 with no majority that can vote. Its peers stay connected and unsuspected, or
+/// it would end the calls that wait.
+async fn start_with_hung_peers(cluster: &Cluster) -> [Shim<'_>; 2] {
+    let peers = [2, 3].map(|id| Shim::install(cluster.member(id)));
+    cluster.start_all().await;
+    peers.iter().for_each(Shim::hold_syncs);
+    peers
 }
 
 #[tokio::test]
 async fn a_flood_of_small_proposals_with_no_majority_is_refused_in_bounded_memory() {
-    let (cluster, scale) = minority().await;
+    let (cluster, scale) = limited();
+    let _peers = start_with_hung_peers(&cluster).await;
     let member = cluster.member(1);
     let batch = |number| {
         let proposals = (0..500).map(|index| proposal(&format!("{number}/{index}"), [0; 256]));
@@ -194,13 +203,16 @@ async fn a_flood_of_small_proposals_with_no_majority_is_refused_in_bounded_memor
     let (accepted, refusals) = flood(member, (0..count).map(batch), count).await;
     assert!(accepted > 0 && refusals.contains("--max-open-instances"), "{accepted}");
     assert_eq!(member.metric("yolmt_open_instances").await, (12_500 * scale) as f64);
-    assert_eq!(health(member.channel()).await, ServingStatus::NotServing);
+    cluster.members()[1..].iter().for_each(Member::kill);
+    eventually("health", async || health(member.channel()).await == ServingStatus::NotServing)
+        .await;
     assert_peak_below(member, 96 + 64 * scale as u64, "small proposals with no majority");
 }
 
 #[tokio::test]
 async fn a_flood_of_large_proposals_with_no_majority_is_refused_in_bounded_memory() {
-    let (cluster, scale) = minority().await;
+    let (cluster, scale) = limited();
+    let peers = start_with_hung_peers(&cluster).await;
     let member = cluster.member(1);
     member.propose_detached("first", "v").await;
     let (count, value) = (250 * scale, proposal("", vec![0; MIB]).value);
@@ -215,7 +227,7 @@ async fn a_flood_of_large_proposals_with_no_majority_is_refused_in_bounded_memor
     assert!(refusals.contains("--max-buffered-bytes"));
     assert_peak_below(member, 96 + 96 * scale as u64, "1 MiB proposals with no majority");
 
-    cluster.member(2).start();
+    peers.iter().for_each(Shim::mend);
     member.wait_metric("yolmt_open_instances", |open| open == 0.0).await;
     assert_eq!(member.get("first").await.unwrap(), "v");
 }

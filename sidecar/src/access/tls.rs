@@ -21,6 +21,7 @@ use super::{
 use crate::remote;
 
 const HTTP2: &[u8] = b"h2";
+const HTTP1: &[u8] = b"http/1.1";
 
 /// A certificate chain and its private key.
 #[derive(Debug, Clone)]
@@ -75,7 +76,10 @@ impl Acceptor {
                 .map_err(|error| files[0].source.error(error))?
                 .with_client_cert_verifier(verifier.clone())
                 .with_cert_resolver(own);
-            config.alpn_protocols = vec![HTTP2.into()];
+            config.alpn_protocols = match member {
+                Some(_) => vec![HTTP2.into()],
+                None => vec![HTTP2.into(), HTTP1.into()],
+            };
             // A resumed session skips the check of a certificate that may have expired since.
             config.session_storage = Arc::new(NoServerSessionStorage {});
             config.send_tls13_tickets = 0;

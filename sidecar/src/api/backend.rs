@@ -6,13 +6,16 @@ use tokio::{sync::Semaphore, time::timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use yolmt_core::{
-    Name, Rejection,
+    Name, Outcome, Rejection, Request,
     chain::{Answer, Chain, ChainRequest, Command},
 };
 
-use super::status;
+use super::{
+    majority::{self, Majority},
+    status,
+};
 use crate::{
-    engine::{CallError, Engine},
+    engine::{CallError, ChainCallError, Engine},
     storage::Reader,
 };
 
@@ -28,6 +31,7 @@ const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Backend {
     pub engine: Engine,
+    pub majority: Majority,
     /// Cancelled when the member begins to shut down.
     pub stopping: CancellationToken,
     permits: Arc<Semaphore>,
@@ -35,19 +39,43 @@ pub struct Backend {
 
 impl Backend {
     pub fn new(engine: Engine, stopping: CancellationToken) -> Self {
-        Self { engine, stopping, permits: Arc::new(Semaphore::new(CONCURRENT_READS)) }
+        let permits = Arc::new(Semaphore::new(CONCURRENT_READS));
+        Self { majority: Majority::of(&engine), engine, stopping, permits }
+    }
+
+    /// Runs requests about instances.
+    pub async fn call(&self, requests: Vec<Request>) -> Result<Vec<Outcome>, Status> {
+        let needs_majority =
+            requests.iter().any(|it| !matches!(it, Request::Propose { detach: true, .. }));
+        tokio::select! {
+            biased;
+            outcomes = self.engine.call(requests) => outcomes.map_err(status::of),
+            () = self.majority.lost(), if needs_majority => Err(majority::call_given_up()),
+        }
+    }
+
+    /// Runs a request about a key, a lock or a log. The outer error is the lack of a majority.
+    pub async fn call_chain(
+        &self,
+        request: ChainRequest,
+    ) -> Result<Result<Answer, ChainCallError>, Status> {
+        tokio::select! {
+            biased;
+            answer = self.engine.call_chain(request) => Ok(answer),
+            () = self.majority.lost() => Err(majority::call_given_up()),
+        }
     }
 
     /// A linearizable read of a key, a lock or a log.
     pub async fn get(&self, chain: Chain) -> Result<Answer, Status> {
-        self.engine.call_chain(ChainRequest::Read(chain)).await.map_err(status::of_chain)
+        self.call_chain(ChainRequest::Read(chain)).await?.map_err(status::of_chain)
     }
 
     pub async fn write(&self, name: Name, command: impl Into<Command>) -> Result<Answer, Status> {
         let command = command.into();
         // The core checks it too, but a member that is busy or joining would hide the mistake.
         command.validate().map_err(Status::invalid_argument)?;
-        self.engine.call_chain(ChainRequest::Write(name, command)).await.map_err(status::of_chain)
+        self.call_chain(ChainRequest::Write(name, command)).await?.map_err(status::of_chain)
     }
 
     /// Fails unless every member's release has keys, locks and logs.

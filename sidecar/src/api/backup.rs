@@ -106,7 +106,7 @@ async fn restore_state(backend: &Backend, request: Request) -> Result<Bytes, Sta
     request.permission.check(&name)?;
     let command = restore_command(kind, &state);
     command.validate().map_err(Status::invalid_argument)?;
-    let outcome = match backend.engine.call_chain(ChainRequest::Write(name, command)).await {
+    let outcome = match backend.call_chain(ChainRequest::Write(name, command)).await? {
         Ok(
             Answer::Key { outcome: WriteOutcome::Applied, .. }
             | Answer::Lock { outcome: WriteOutcome::Applied, .. }

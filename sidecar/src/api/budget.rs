@@ -8,6 +8,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use tokio::sync::Notify;
 use tonic::Status;
 
@@ -45,6 +46,12 @@ pub struct Account {
 pub struct Charge {
     bytes: Permit,
     _transit: Transit,
+}
+
+/// A request that has arrived. It keeps its room until the call ends.
+pub struct Received {
+    pub bytes: Bytes,
+    _room: Permit,
 }
 
 struct Transit {
@@ -114,8 +121,16 @@ impl Account {
 
 impl Charge {
     /// Keeps the room of a request that has arrived. From here the client waits for the member.
-    pub fn arrived(self) -> Permit {
-        self.bytes
+    pub fn arrived(self, bytes: Bytes) -> Received {
+        Received { bytes, _room: self.bytes }
+    }
+}
+
+impl Received {
+    /// Gives up this form of the request, and takes room for another.
+    pub fn replace(self, bytes: Bytes, account: &Arc<Account>) -> Result<Self, Status> {
+        drop(self);
+        Ok(account.charge(bytes.len())?.arrived(bytes))
     }
 }
 

@@ -20,12 +20,11 @@ use super::{
     status, watch,
     wire::{self, decode},
 };
-use crate::engine::Engine;
 
 const MAX_BATCH_PROPOSALS: usize = 1024;
 
 struct Handlers<'a> {
-    engine: &'a Engine,
+    backend: &'a Backend,
     permission: &'a Permission,
 }
 
@@ -43,7 +42,7 @@ pub async fn handle(
     request: super::Request,
 ) -> Result<EncodedResponse, Status> {
     let (message, account) = (request.message.clone(), &request.account);
-    let handlers = Handlers { engine: &backend.engine, permission: &request.permission };
+    let handlers = Handlers { backend, permission: &request.permission };
     let encoded = match method {
         Method::Propose => wire::encode(&handlers.propose(decode(message)?).await?, account, ()),
         Method::ProposeBatch => wire::encode(&handlers.propose_batch(message).await?, account, ()),
@@ -75,7 +74,7 @@ pub async fn handle(
 impl Handlers<'_> {
     async fn call_one(&self, request: Request) -> Result<Outcome, Status> {
         self.permission.check(request.name())?;
-        let outcome = self.engine.call(vec![request]).await.map_err(status::of)?.pop();
+        let outcome = self.backend.call(vec![request]).await?.pop();
         outcome.ok_or_else(|| Status::internal("the member gave no outcome"))
     }
 
@@ -101,7 +100,7 @@ impl Handlers<'_> {
             requests.push(checked(proposal).map_err(invalid)?);
             self.permission.check(&proposal.instance)?;
         }
-        let outcomes = self.engine.call(requests).await.map_err(status::of)?;
+        let outcomes = self.backend.call(requests).await?;
         let results = proposals.into_iter().zip(outcomes).map(|(p, outcome)| answer(p, outcome));
         Ok(ProposeBatchResponse { results: results.collect() })
     }

@@ -147,6 +147,22 @@ impl Rpc {
         }
     }
 
+    /// Whether it asks only about the member that answers.
+    pub fn is_status(self) -> bool {
+        self == Self::Consensus(Method::GetStatus)
+    }
+
+    /// Whether it shows what the member holds, without asking the others.
+    pub fn is_listing(self) -> bool {
+        matches!(
+            self,
+            Self::Consensus(
+                Method::ListDecisions | Method::ListRetirements | Method::WatchDecisions
+            ) | Self::Key(KeyMethod::ListKeys | KeyMethod::WatchKeys)
+                | Self::Backup(BackupMethod::ListStates)
+        )
+    }
+
     /// Whether its response is a stream, which may go on for ever.
     pub fn is_watch(self) -> bool {
         matches!(

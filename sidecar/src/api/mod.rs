@@ -2,16 +2,23 @@
 
 mod backend;
 mod backup;
+mod body;
 mod budget;
+mod cluster_id;
+mod connect;
 mod consensus;
 mod convert;
+mod gzip;
 mod key;
 mod layers;
 mod listing;
 mod lock;
 mod log;
+mod majority;
 mod method;
+mod offload;
 mod permission;
+mod protocol;
 mod router;
 mod status;
 mod watch;
@@ -23,15 +30,18 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures_util::{future::BoxFuture, stream::BoxStream};
+use futures_util::{FutureExt, future::BoxFuture, stream::BoxStream};
+use http::{HeaderName, HeaderValue, Response, header::ACCEPT_ENCODING};
 use tokio_util::sync::CancellationToken;
-use tonic::Status;
+use tonic::{Code, Status};
 use tower::{Service, ServiceBuilder, ServiceExt, layer::layer_fn};
 
 pub(crate) use backup::{backup_state, restore_command};
+pub(crate) use body::RequestBody;
 pub use budget::{Account, Budget};
 pub use method::Method;
 pub(crate) use method::Rpc;
+pub(crate) use protocol::Protocol;
 pub use wire::{ResponseBody, respond};
 
 #[allow(deprecated)]
@@ -43,9 +53,15 @@ use crate::{
     metrics::Metrics,
 };
 use backend::Backend;
-use layers::{Admit, Authorize, Count, Deadline};
+use cluster_id::ClusterId;
+use gzip::Encoding;
+use layers::{Admit, Authorize, Count, Deadline, Identify};
+use majority::Majority;
 use permission::Permission;
 use router::Router;
+
+const GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
+static STALE: HeaderName = HeaderName::from_static("yolmt-stale");
 
 /// What clients may hold of a member. The core has its own limits on instances and waiters.
 #[derive(Debug, Clone, Copy)]
@@ -88,10 +104,24 @@ pub struct Call {
 
 /// Like [`Call`], to any of the services.
 pub(crate) struct RoutedCall {
-    pub rpc: Rpc,
-    pub headers: http::HeaderMap,
-    pub body: hyper::body::Incoming,
-    pub caller: Arc<Caller>,
+    rpc: Rpc,
+    protocol: Protocol,
+    encoding: Encoding,
+    headers: http::HeaderMap,
+    body: RequestBody,
+    caller: Arc<Caller>,
+}
+
+impl RoutedCall {
+    pub fn new(
+        rpc: Rpc,
+        protocol: Protocol,
+        headers: http::HeaderMap,
+        body: RequestBody,
+        caller: Arc<Caller>,
+    ) -> Self {
+        Self { rpc, encoding: protocol.encoding(&headers), protocol, headers, body, caller }
+    }
 }
 
 /// A call whose caller has the role for it, at least for some names.
@@ -118,14 +148,48 @@ pub enum EncodedResponse {
 /// The services under their layers, outermost first. It is always ready: past a limit it turns
 /// calls down, because a queue would only hide the overload from the client.
 #[derive(Clone)]
-pub struct Api(Count<Deadline<Authorize<Admit<Router>>>>);
+pub struct Api {
+    layered: Count<Authorize<Identify<Deadline<Admit<Router>>>>>,
+    member: Arc<MemberFacts>,
+}
+
+/// What a response's headers tell of the member.
+struct MemberFacts {
+    cluster_id: Arc<ClusterId>,
+    majority: Majority,
+}
 
 impl Api {
-    pub(crate) fn answer(
+    /// Answers a call in its own protocol.
+    pub(crate) fn serve(
         &self,
         call: RoutedCall,
-    ) -> impl Future<Output = Result<EncodedResponse, Status>> + Send + use<> {
-        self.0.clone().oneshot(call)
+    ) -> impl Future<Output = Response<ResponseBody>> + Send + use<> {
+        let (rpc, protocol, encoding) = (call.rpc, call.protocol.clone(), call.encoding);
+        let member = self.member.clone();
+        self.layered.clone().oneshot(call).map(move |result| {
+            let code = result.as_ref().map_or_else(Status::code, |_| Code::Ok);
+            let (mut response, accept_encoding) = match protocol {
+                Protocol::Grpc => (respond(result), GRPC_ACCEPT_ENCODING),
+                Protocol::Connect(unary) => (unary.respond(result), ACCEPT_ENCODING),
+            };
+            let headers = response.headers_mut();
+            if encoding != Encoding::Identity {
+                headers.insert(accept_encoding, HeaderValue::from_static(gzip::ACCEPTED));
+            }
+            if !matches!(code, Code::Unauthenticated | Code::PermissionDenied) {
+                member.cluster_id.stamp(headers);
+            }
+            if code == Code::Ok && rpc.is_listing() && member.majority.is_stale() {
+                headers.insert(&STALE, HeaderValue::from_static("true"));
+            }
+            response
+        })
+    }
+
+    /// Resolves when clients are better off with any other member.
+    pub(crate) async fn unable_to_serve(&self) {
+        self.member.majority.unable_to_serve().await;
     }
 }
 
@@ -139,7 +203,9 @@ impl Service<Call> for Api {
     }
 
     fn call(&mut self, Call { method, headers, body, caller }: Call) -> Self::Future {
-        Box::pin(self.answer(RoutedCall { rpc: Rpc::Consensus(method), headers, body, caller }))
+        let (rpc, body) = (Rpc::Consensus(method), RequestBody::of_grpc(body));
+        let call = RoutedCall::new(rpc, Protocol::Grpc, headers, body, caller);
+        Box::pin(self.layered.clone().oneshot(call))
     }
 }
 
@@ -151,11 +217,14 @@ pub fn service(
     limits: Limits,
     stopping: CancellationToken,
 ) -> Api {
+    let cluster_id = Arc::new(ClusterId::new(engine.clone()));
+    let member = MemberFacts { cluster_id: cluster_id.clone(), majority: Majority::of(&engine) };
     let layered = ServiceBuilder::new()
         .layer(layer_fn(|inner| Count::new(inner, metrics.calls.clone())))
-        .layer(layer_fn(Deadline::new))
         .layer(layer_fn(|inner| Authorize::new(inner, policy.clone())))
+        .layer(layer_fn(|inner| Identify::new(inner, cluster_id.clone())))
+        .layer(layer_fn(Deadline::new))
         .layer(layer_fn(|inner| Admit::new(inner, limits)))
         .service(Router::new(Backend::new(engine, stopping)));
-    Api(layered)
+    Api { layered, member: member.into() }
 }

@@ -1,16 +1,17 @@
 //! Reads a call's request and hands it to its service.
 
 use std::{
+    mem,
     sync::Arc,
     task::{Context, Poll},
 };
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, err};
 use tonic::Status;
 
 use super::{
     AuthorizedCall, EncodedResponse, Request, Rpc, backend::Backend, backup, consensus, key, lock,
-    log, wire,
+    log, majority::Staleness, protocol::Protocol, wire,
 };
 
 /// The services, without their layers.
@@ -34,13 +35,36 @@ impl tower::Service<AuthorizedCall> for Router {
 
     fn call(&mut self, AuthorizedCall { call, permission }: AuthorizedCall) -> Self::Future {
         let (backend, account) = (self.0.clone(), call.caller.account.clone());
+        let staleness = call.rpc.is_listing().then(|| Staleness::of(&call.headers));
+        let staleness = match staleness.transpose() {
+            Ok(staleness) => staleness,
+            Err(status) => return Box::pin(err(status)),
+        };
+        let (body, encoding) = (call.body, call.encoding);
+        let plain = match call.protocol {
+            Protocol::Grpc => None,
+            Protocol::Connect(unary) => Some((unary, account.clone())),
+        };
         // A future for each service, so that a call takes only the memory that its own needs.
+        // The rare steps are boxed for the same reason.
         macro_rules! handled_by {
             ($service:ident, $method:ident) => {
                 Box::pin(async move {
-                    let (message, _room) = wire::read(call.body, &account).await?;
+                    let mut received = match &plain {
+                        None => wire::read(body, encoding, &account).await?,
+                        Some((unary, _)) => Box::pin(unary.read(body, encoding, &account)).await?,
+                    };
+                    if let Some(staleness) = staleness {
+                        Box::pin(backend.majority.admit_listing(staleness)).await?;
+                    }
+                    let message = mem::take(&mut received.bytes);
                     let request = Request { message, account, permission };
-                    $service::handle(&backend, $method, request).await
+                    let response = $service::handle(&backend, $method, request).await?;
+                    drop(received);
+                    match &plain {
+                        None => Ok(response),
+                        Some((unary, account)) => Box::pin(unary.write(response, account)).await,
+                    }
                 })
             };
         }

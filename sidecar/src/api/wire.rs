@@ -14,7 +14,7 @@ use std::{
 use bytes::{Buf, BufMut, Bytes};
 use futures_util::StreamExt;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, header::CONTENT_TYPE};
-use http_body::{Body, Frame};
+use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
 use prost::{
     Message,
@@ -22,25 +22,29 @@ use prost::{
 };
 use tonic::Status;
 
-use super::{Account, EncodedResponse};
-use crate::gate::Permit;
+use super::{
+    Account, EncodedResponse,
+    budget::{Charge, Received},
+    gzip::{self, Encoding},
+};
 
 /// The longest request or response, which is what gRPC libraries accept by default.
-const MAX_MESSAGE_BYTES: usize = 4 << 20;
+pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
 
 /// A compression flag and a length.
-const PREFIX_BYTES: usize = 5;
+pub const PREFIX_BYTES: usize = 5;
 
 /// About what HTTP/2 holds for an unsent response besides its message: stream, headers, trailers.
 const RESPONSE_OVERHEAD_BYTES: usize = 1024;
 
 const GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 
-/// Reads the one message of a request. The permit stands for its bytes until the call ends.
+/// Reads the one message of a request.
 pub async fn read(
     mut body: impl Body<Data = Bytes> + Unpin,
+    encoding: Encoding,
     account: &Arc<Account>,
-) -> Result<(Bytes, Permit), Status> {
+) -> Result<Received, Status> {
     let cut_short = || Status::invalid_argument("the request ends before its message does");
     let mut prefix = [0; PREFIX_BYTES];
     let mut chunk = Bytes::new();
@@ -51,9 +55,15 @@ pub async fn read(
         chunk.copy_to_slice(&mut prefix[filled..filled + count]);
         filled += count;
     }
-    let [compressed, length @ ..] = prefix;
-    if compressed != 0 {
-        return Err(Status::unimplemented("compressed requests are not supported"));
+    let [flag, length @ ..] = prefix;
+    // Each message may opt out of the call's encoding, so only a compressed one is held to it.
+    match (flag, encoding) {
+        (0, _) => {}
+        (1, Encoding::Identity) => {
+            return Err(Status::internal("the message is compressed, but has no grpc-encoding"));
+        }
+        (1, _) => encoding.check()?,
+        _ => return Err(Status::internal("the message's compression flag must be 0 or 1")),
     }
     let length = u32::from_be_bytes(length) as usize;
     check_length("request", length)?;
@@ -75,10 +85,17 @@ pub async fn read(
     if chunk.len() > length || next_chunk(&mut body).await?.is_some() {
         return Err(surplus());
     }
-    Ok((chunk, charge.arrived()))
+    let message = charge.arrived(chunk);
+    if flag == 0 || length == 0 {
+        return Ok(message);
+    }
+    Box::pin(gzip::decompress(message, MAX_MESSAGE_BYTES, account)).await
 }
 
-async fn next_chunk(body: &mut (impl Body<Data = Bytes> + Unpin)) -> Result<Option<Bytes>, Status> {
+/// The next data of a request, or `None` at its end.
+pub async fn next_chunk(
+    body: &mut (impl Body<Data = Bytes> + Unpin),
+) -> Result<Option<Bytes>, Status> {
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|_| Status::cancelled("the client broke off its request"))?;
         match frame.into_data() {
@@ -114,6 +131,22 @@ pub fn encode(
     account: &Arc<Account>,
     companion: impl Send + 'static,
 ) -> Result<Bytes, Status> {
+    let length = message.encoded_len();
+    check_length("response", length)?;
+    let charge = charge_response(length, account)?;
+    let mut bytes = Vec::with_capacity(PREFIX_BYTES + length);
+    bytes.put_u8(0);
+    bytes.put_u32(length as u32);
+    message.encode(&mut bytes).map_err(|error| Status::internal(error.to_string()))?;
+    Ok(holding(bytes, (charge, companion)))
+}
+
+pub fn charge_response(length: usize, account: &Arc<Account>) -> Result<Charge, Status> {
+    account.charge(length + RESPONSE_OVERHEAD_BYTES)
+}
+
+/// `held` is dropped with the last of the bytes.
+pub fn holding(bytes: Vec<u8>, held: impl Send + 'static) -> Bytes {
     struct Unsent<T> {
         bytes: Vec<u8>,
         _held: T,
@@ -123,18 +156,10 @@ pub fn encode(
             &self.bytes
         }
     }
-
-    let length = message.encoded_len();
-    check_length("response", length)?;
-    let charge = account.charge(length + RESPONSE_OVERHEAD_BYTES)?;
-    let mut bytes = Vec::with_capacity(PREFIX_BYTES + length);
-    bytes.put_u8(0);
-    bytes.put_u32(length as u32);
-    message.encode(&mut bytes).map_err(|error| Status::internal(error.to_string()))?;
-    Ok(Bytes::from_owner(Unsent { bytes, _held: (charge, companion) }))
+    Bytes::from_owner(Unsent { bytes, _held: held })
 }
 
-fn check_length(what: &str, length: usize) -> Result<(), Status> {
+pub fn check_length(what: &str, length: usize) -> Result<(), Status> {
     if length <= MAX_MESSAGE_BYTES {
         return Ok(());
     }
@@ -157,7 +182,7 @@ pub fn respond(result: Result<EncodedResponse, Status>) -> Response<ResponseBody
     }
 }
 
-/// The messages of an [`EncodedResponse`], then its status.
+/// The messages of an [`EncodedResponse`], then its status; or the body of a plain HTTP response.
 #[derive(Default)]
 pub struct ResponseBody(Remaining);
 
@@ -165,8 +190,16 @@ pub struct ResponseBody(Remaining);
 enum Remaining {
     Messages(EncodedResponse),
     Trailers,
+    Plain(Bytes),
     #[default]
     Nothing,
+}
+
+impl ResponseBody {
+    /// A body with no trailers.
+    pub(super) fn plain(bytes: Bytes) -> Self {
+        Self(if bytes.is_empty() { Remaining::Nothing } else { Remaining::Plain(bytes) })
+    }
 }
 
 impl Body for ResponseBody {
@@ -192,6 +225,11 @@ impl Body for ResponseBody {
                 }
             }
             Remaining::Trailers => None,
+            Remaining::Plain(bytes) => {
+                let bytes = mem::take(bytes);
+                self.0 = Remaining::Nothing;
+                return Poll::Ready(Some(Ok(Frame::data(bytes))));
+            }
             Remaining::Nothing => return Poll::Ready(None),
         };
         self.0 = Remaining::Nothing;
@@ -204,6 +242,13 @@ impl Body for ResponseBody {
 
     fn is_end_stream(&self) -> bool {
         matches!(self.0, Remaining::Nothing)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.0 {
+            Remaining::Plain(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            _ => SizeHint::default(),
+        }
     }
 }
 
@@ -221,8 +266,9 @@ mod tests {
     fn read_in_chunks(bytes: &[u8], chunk_bytes: usize) -> Result<Bytes, Code> {
         let frames = bytes.chunks(chunk_bytes).map(Bytes::copy_from_slice).map(Frame::data);
         let body = StreamBody::new(stream::iter(frames.map(Ok::<_, Status>)));
-        let result = read(body, &Budget::new(8 << 20).account()).now_or_never().unwrap();
-        result.map(|(message, _)| message).map_err(|status| status.code())
+        let result =
+            read(body, Encoding::Unknown, &Budget::new(8 << 20).account()).now_or_never().unwrap();
+        result.map(|message| message.bytes).map_err(|status| status.code())
     }
 
     proptest! {

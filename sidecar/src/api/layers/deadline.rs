@@ -1,4 +1,4 @@
-//! Ends a call when its `grpc-timeout` has passed.
+//! Ends a call when its `grpc-timeout` or `connect-timeout-ms` has passed.
 
 use std::{
     pin::Pin,
@@ -12,9 +12,10 @@ use tonic::Status;
 use tower::Service;
 
 use super::call_guard::{CallGuard, Screened, screened};
-use crate::api::{EncodedResponse, RoutedCall};
+use crate::api::{AuthorizedCall, EncodedResponse, RoutedCall, protocol::Protocol};
 
 static GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
+static CONNECT_TIMEOUT: HeaderName = HeaderName::from_static("connect-timeout-ms");
 
 /// Answers `DEADLINE_EXCEEDED`, where tonic's server would answer `CANCELLED`.
 #[derive(Clone)]
@@ -30,7 +31,7 @@ impl<S> Deadline<S> {
     }
 }
 
-impl<S: Service<RoutedCall, Response = EncodedResponse, Error = Status>> Service<RoutedCall>
+impl<S: Service<AuthorizedCall, Response = EncodedResponse, Error = Status>> Service<AuthorizedCall>
     for Deadline<S>
 {
     type Response = EncodedResponse;
@@ -41,15 +42,24 @@ impl<S: Service<RoutedCall, Response = EncodedResponse, Error = Status>> Service
         self.inner.poll_ready(context)
     }
 
-    fn call(&mut self, call: RoutedCall) -> Self::Future {
-        let timer = call.headers.get(&GRPC_TIMEOUT).map(|header| match parse(header.as_bytes()) {
-            Some(timeout) => Ok(Timer(Box::pin(sleep(timeout)))),
-            None => Err(Status::invalid_argument(
-                "grpc-timeout must be a number followed by one of H, M, S, m, u and n",
-            )),
-        });
+    fn call(&mut self, call: AuthorizedCall) -> Self::Future {
+        let timer = timeout_of(&call.call).map(|it| it.map(|it| Timer(Box::pin(sleep(it)))));
         screened(timer.transpose(), || self.inner.call(call))
     }
+}
+
+fn timeout_of(call: &RoutedCall) -> Option<Result<Duration, Status>> {
+    let (timeout, grammar) = match call.protocol {
+        Protocol::Grpc => (
+            parse(call.headers.get(&GRPC_TIMEOUT)?.as_bytes()),
+            "grpc-timeout must be a number followed by one of H, M, S, m, u and n",
+        ),
+        Protocol::Connect(_) => (
+            parse_milliseconds(call.headers.get(&CONNECT_TIMEOUT)?.as_bytes()),
+            "connect-timeout-ms must be a whole number of milliseconds, of at most 10 digits",
+        ),
+    };
+    Some(timeout.ok_or_else(|| Status::invalid_argument(grammar)))
 }
 
 impl CallGuard for Timer {
@@ -74,6 +84,11 @@ fn parse(header: &[u8]) -> Option<Duration> {
         _ => return None,
     };
     unit.checked_mul(str::from_utf8(digits).ok()?.parse().ok()?)
+}
+
+fn parse_milliseconds(header: &[u8]) -> Option<Duration> {
+    let digits = str::from_utf8(header).ok().filter(|digits| digits.len() <= 10)?;
+    digits.parse().ok().map(Duration::from_millis)
 }
 
 #[cfg(test)]

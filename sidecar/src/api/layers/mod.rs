@@ -5,8 +5,10 @@ mod authorize;
 mod call_guard;
 mod count;
 mod deadline;
+mod identify;
 
 pub use admit::Admit;
 pub use authorize::Authorize;
 pub use count::Count;
 pub use deadline::Deadline;
+pub use identify::Identify;

@@ -16,6 +16,7 @@ use crate::{
     api::{
         Account, EncodedResponse,
         backend::Backend,
+        majority,
         status::{self, shutting_down, unreadable},
         wire,
     },
@@ -36,9 +37,9 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 /// How long to wait before reading again a page that the byte budget had no room for.
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(250);
 
-/// How long a watch stays on a member that is not ready and learns nothing. The others may be
-/// deciding meanwhile, and silence would hide that from the client.
-const CUT_OFF: Duration = Duration::from_secs(5);
+/// How long a watch stays on a member that learns nothing and is not ready, for whatever reason.
+/// The others may be deciding meanwhile, and silence would hide that from the client.
+const NOT_READY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What one kind of watch remembers between its responses.
 pub trait Watch: Send + 'static {
@@ -109,10 +110,10 @@ impl Follower {
 
     async fn log_grown(&mut self, position: u64) -> Result<(), Status> {
         let mut readiness = self.backend.engine.readiness();
-        let cut_off = async {
+        let not_ready = async {
             loop {
                 readiness.wait_for(Result::is_err).await.ok()?;
-                if timeout(CUT_OFF, readiness.wait_for(Result::is_ok)).await.is_err() {
+                if timeout(NOT_READY_TIMEOUT, readiness.wait_for(Result::is_ok)).await.is_err() {
                     break;
                 }
             }
@@ -124,7 +125,8 @@ impl Follower {
             grown = self.durable_position.wait_for(|durable| *durable > position) => {
                 grown.map(drop).map_err(|_| shutting_down())
             }
-            status = cut_off => Err(status.unwrap_or_else(shutting_down)),
+            () = self.backend.majority.lost() => Err(majority::watch_given_up()),
+            status = not_ready => Err(status.unwrap_or_else(shutting_down)),
         }
     }
 

@@ -1,27 +1,39 @@
 //! The client port: connections, their limits and their ends.
 
+mod routes;
+
 use std::{
-    convert::Infallible, future::poll_fn, net::SocketAddr, pin::pin, sync::Arc, time::Duration,
+    future::{pending, poll_fn},
+    net::SocketAddr,
+    pin::pin,
+    sync::Arc,
+    task::Poll,
+    time::Duration,
 };
 
-use futures_util::{FutureExt, future::Either};
-use http_body_util::Either as EitherBody;
-use hyper::{Request, Response, body::Incoming, server::conn::http2, service::service_fn};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use futures_util::FutureExt;
+use hyper::service::service_fn;
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo, TokioTimer},
+    server::conn::auto,
+};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::{
     net::TcpStream,
+    sync::oneshot,
     time::{sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+use self::routes::Routes;
 use super::{
-    discovery::{self, Discovery},
+    discovery::Discovery,
     listener::{HANDSHAKE_TIMEOUT, Listener, distrusted},
     paced::Paced,
 };
 use crate::{
     access::Secured,
-    api::{self, Api, Budget, Caller, Limits, ResponseBody, RoutedCall, Rpc},
+    api::{self, Api, Budget, Caller, Limits},
     gate::{Gate, Permit},
     log_throttle::LogThrottle,
 };
@@ -50,14 +62,21 @@ const KEEPALIVE: Duration = Duration::from_secs(20);
 /// How long a connection that was told to go away may take to finish its calls.
 const FAREWELL: Duration = Duration::from_secs(1);
 
-/// What every HTTP/2 client sends first is this long.
+/// How long an HTTP/1.1 connection may go without a request. Proxies commonly keep theirs for
+/// 60 s, and would lose calls if the member closed first.
+const HTTP1_IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+
+/// What an HTTP/1.1 connection reads ahead, which is also the limit on a request's headers.
+const HTTP1_BUFFER_BYTES: usize = 32 << 10;
+
+/// What every HTTP/2 client sends first is this long. No call in HTTP/1.1 is shorter.
 const PREFACE_BYTES: usize = 24;
 
 pub struct Clients {
     listener: Listener,
     api: Api,
-    discovery: Discovery,
-    http: http2::Builder<TokioExecutor>,
+    discovery: Arc<Discovery>,
+    http: auto::Builder<TokioExecutor>,
     max_streams: usize,
     connections: Arc<Gate>,
     overflow_connections: Arc<Gate>,
@@ -75,8 +94,15 @@ impl Clients {
         limits: Limits,
         stopping: CancellationToken,
     ) -> Arc<Self> {
-        let mut http = http2::Builder::new(TokioExecutor::new());
-        http.timer(TokioTimer::new())
+        let mut http = auto::Builder::new(TokioExecutor::new());
+        http.http1()
+            .timer(TokioTimer::new())
+            .header_read_timeout(HTTP1_IDLE_TIMEOUT)
+            .max_buf_size(HTTP1_BUFFER_BYTES)
+            // Otherwise hyper copies a response, which then escapes the byte budget.
+            .writev(true);
+        http.http2()
+            .timer(TokioTimer::new())
             .auto_date_header(false)
             .keep_alive_interval(KEEPALIVE)
             .keep_alive_timeout(KEEPALIVE)
@@ -88,7 +114,7 @@ impl Clients {
         Arc::new(Self {
             listener,
             api,
-            discovery,
+            discovery: discovery.into(),
             http,
             max_streams: limits.streams,
             connections: Gate::new(limits.connections),
@@ -126,29 +152,36 @@ impl Clients {
     ) {
         // Pings cannot find a client that keeps sending and never reads its socket.
         #[cfg(target_os = "linux")]
-        let _best_effort =
-            socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(2 * KEEPALIVE));
+        let _best_effort = SockRef::from(&socket).set_tcp_user_timeout(Some(2 * KEEPALIVE));
+        // HTTP/1.1 has no pings to find a client that vanished while its call waits.
+        let probes = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE);
+        let _best_effort = SockRef::from(&socket).set_tcp_keepalive(&probes);
 
         let handshake = self.stopping.run_until_cancelled(self.listener.secure(socket, from));
         let Some((socket, secured)) = handshake.await.flatten() else { return };
         let account = self.budget.account();
-        let caller = Arc::new(Caller {
+        let caller = Caller {
             certificate: secured.as_ref().and_then(Secured::names),
             admitted,
             streams: Gate::new(self.max_streams),
             account: account.clone(),
-        });
-        let (clients, discoveries) = (self.clone(), Gate::new(discovery::CALLS_PER_CONNECTION));
-        let service = service_fn(move |request| clients.route(request, &caller, &discoveries));
+        };
+        let routes = Arc::new(Routes::new(self.api.clone(), self.discovery.clone(), caller));
+        let service = service_fn(|request| routes.answer(request));
         let (socket, read_counter) = Paced::new(socket, account.clone());
         let mut connection = pin!(self.http.serve_connection(TokioIo::new(socket), service));
 
         // A task of its own waits for these, so that they are not polled with every read.
-        let ending = self.clone().ending(account, secured, from, admitted);
+        let (send_on, sent_on) = oneshot::channel();
+        let mut sent_on = sent_on.fuse();
+        let ending = self.clone().ending(account, secured, from, admitted, routes.clone(), send_on);
         let mut ending = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(ending));
         let mut preface_deadline = pin!(sleep(HANDSHAKE_TIMEOUT));
         let mut read_bytes = 0usize;
         let told_to_leave = poll_fn(|context| {
+            if let Poll::Ready(Ok(())) = sent_on.poll_unpin(context) {
+                connection.as_mut().graceful_shutdown();
+            }
             let closed = connection.poll_unpin(context).is_ready();
             read_bytes = read_bytes.saturating_add(read_counter.reset());
             if closed
@@ -168,15 +201,28 @@ impl Clients {
         }
     }
 
-    /// Resolves when the member wants the connection gone.
+    /// Resolves when the member wants the connection gone. Before that, `send_on` may ask that
+    /// the client make its next calls on a new one, which a load balancer can give to another member.
     async fn ending(
         self: Arc<Self>,
         account: Arc<api::Account>,
         secured: Option<Secured>,
         from: SocketAddr,
         admitted: bool,
+        routes: Arc<Routes>,
+        send_on: oneshot::Sender<()>,
     ) -> Ending {
+        // This sets no deadline. The calls in progress end by themselves, with the reason.
+        let sending_on = async {
+            self.api.unable_to_serve().await;
+            while !routes.needs_cluster() {
+                self.api.unable_to_serve().await;
+            }
+            let _the_connection_may_be_gone = send_on.send(());
+            pending().await
+        };
         tokio::select! {
+            never = sending_on => never,
             () = self.stopping.cancelled() => Ending::Graceful,
             () = sleep(OVERFLOW_LIFETIME), if !admitted => Ending::Graceful,
             () = distrusted(secured, from) => Ending::Abrupt,
@@ -188,25 +234,7 @@ impl Clients {
             }
         }
     }
-
-    fn route(
-        &self,
-        request: Request<Incoming>,
-        caller: &Arc<Caller>,
-        discoveries: &Arc<Gate>,
-    ) -> impl Future<Output = Result<Response<RoutedBody>, Infallible>> + use<> {
-        let Some(rpc) = Rpc::from_path(request.uri().path()) else {
-            let response = self.discovery.call(request, discoveries);
-            return Either::Right(response.map(|response| Ok(response.map(EitherBody::Right))));
-        };
-        let (parts, body) = request.into_parts();
-        let call = RoutedCall { rpc, headers: parts.headers, body, caller: caller.clone() };
-        let result = self.api.answer(call);
-        Either::Left(result.map(|result| Ok(api::respond(result).map(EitherBody::Left))))
-    }
 }
-
-type RoutedBody = EitherBody<ResponseBody, tonic::body::Body>;
 
 enum Ending {
     /// With a GOAWAY, and a moment for the calls in progress.

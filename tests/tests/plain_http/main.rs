@@ -1,0 +1,5 @@
+//! Calls over plain HTTP, made with curl.
+
+mod calls;
+mod curl;
+mod guards;
