@@ -4,13 +4,18 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use tonic::{
     metadata::AsciiMetadataValue,
-    transport::{self, Certificate, ClientTlsConfig, Identity, Uri},
+    transport::{self, Certificate, ClientTlsConfig, Identity},
 };
 
 use crate::{
-    Client, ConfigError,
-    endpoint::{CONNECT_TIMEOUT, Endpoint},
-    failover::{Failover, MAX_ENDPOINTS, Pool},
+    Client, ConfigError, address,
+    cluster::Cluster,
+    cluster_id::ClusterId,
+    dialer::{CONNECT_TIMEOUT, Dialer},
+    endpoint::Endpoint,
+    failover::Failover,
+    pool::{MAX_ENDPOINTS, Pool},
+    tls,
 };
 
 const KEEPALIVE: Duration = Duration::from_secs(5);
@@ -25,7 +30,8 @@ pub struct Builder {
     endpoints: Vec<String>,
     timeout: Duration,
     ca: Option<Vec<u8>>,
-    identity: Option<Identity>,
+    /// The certificate chain and its key.
+    identity: Option<(Vec<u8>, Vec<u8>)>,
     server_name: Option<String>,
     token: Option<String>,
 }
@@ -62,7 +68,7 @@ impl Builder {
 
     /// Authenticates with this PEM certificate chain and private key. Needs TLS.
     pub fn identity(mut self, certificate: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
-        self.identity = Some(Identity::from_pem(certificate, key));
+        self.identity = Some((certificate.as_ref().into(), key.as_ref().into()));
         self
     }
 
@@ -72,7 +78,8 @@ impl Builder {
         self
     }
 
-    /// Authenticates with this bearer token. Without TLS it travels in plain text.
+    /// Authenticates with this bearer token. Without TLS it travels in plain text. White space and
+    /// a byte-order mark around it are dropped.
     pub fn token(mut self, token: impl Into<String>) -> Self {
         self.token = Some(token.into());
         self
@@ -86,13 +93,14 @@ impl Builder {
         }
         let tls = self.tls()?;
         let authorization = self.token.as_deref().map(authorization).transpose()?;
-        let mut endpoints = Vec::new();
+        let (id, mut endpoints) = (Arc::<ClusterId>::default(), Vec::new());
         for address in &self.endpoints {
-            let transport = self.transport(address, tls.clone())?;
-            let endpoint = Endpoint::new(address.clone(), transport, authorization.clone());
+            let dialer = Dialer(self.transport(address, tls.clone())?);
+            let endpoint =
+                Endpoint::new(address.clone(), dialer, authorization.clone(), id.clone());
             endpoints.push(Arc::new(endpoint));
         }
-        let pool = Arc::new(Pool::new(endpoints));
+        let pool = Arc::new(Pool::new(Cluster::new(id, endpoints)));
         Ok(Client { failover: Failover { pool, timeout: self.timeout, retry: true } })
     }
 
@@ -104,15 +112,13 @@ impl Builder {
             }
             return Ok(None);
         };
-        // tonic would take an empty bundle and then distrust every member.
-        if !String::from_utf8_lossy(ca).contains("-----BEGIN CERTIFICATE-----") {
-            return Err(ConfigError("the CA bundle holds no PEM certificate".into()));
-        }
+        let ca = tls::certificates("the CA bundle", ca)?;
         let mut tls = ClientTlsConfig::new()
             .ca_certificate(Certificate::from_pem(ca))
             .timeout(CONNECT_TIMEOUT);
-        if let Some(identity) = &self.identity {
-            tls = tls.identity(identity.clone());
+        if let Some((certificate, key)) = &self.identity {
+            let certificate = tls::certificates("the client certificate", certificate)?;
+            tls = tls.identity(Identity::from_pem(certificate, tls::key(key)?));
         }
         Ok(Some(tls))
     }
@@ -122,7 +128,7 @@ impl Builder {
         address: &str,
         tls: Option<ClientTlsConfig>,
     ) -> Result<transport::Endpoint, ConfigError> {
-        let uri = parse_address(address, tls.is_some())?;
+        let uri = address::parse(address, tls.is_some())?;
         let host = uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
         let transport = transport::Endpoint::from(uri)
             .http2_keep_alive_interval(KEEPALIVE)
@@ -133,10 +139,7 @@ impl Builder {
             .http2_max_local_error_reset_streams(None);
         let Some(tls) = tls else { return Ok(transport) };
         let tls = tls.domain_name(self.server_name.clone().unwrap_or(host));
-        transport.tls_config(tls).map_err(|error| {
-            let cause = std::error::Error::source(&error).unwrap_or(&error);
-            ConfigError(format!("cannot use the TLS certificates, key or server name: {cause}"))
-        })
+        transport.tls_config(tls).map_err(|error| tls::unusable(&error))
     }
 }
 
@@ -150,25 +153,8 @@ impl fmt::Debug for Builder {
     }
 }
 
-fn parse_address(address: &str, tls: bool) -> Result<Uri, ConfigError> {
-    let refuse = |why: &str| ConfigError(format!("endpoint {address:?} {why}"));
-    let malformed = || refuse("is not HOST:PORT (write an IPv6 host as [::1])");
-    let authority = match (address.split_once("://"), tls) {
-        (None, _) => address,
-        (Some(("http", rest)), false) | (Some(("https", rest)), true) => rest.trim_end_matches('/'),
-        (Some(("http", _)), true) => return Err(refuse("is plain text, but TLS is configured")),
-        (Some(("https", _)), false) => return Err(refuse("needs CA certificates to trust")),
-        (Some(_), _) => return Err(malformed()),
-    };
-    let scheme = if tls { "https" } else { "http" };
-    let uri = Uri::builder().scheme(scheme).authority(authority).path_and_query("/").build();
-    uri.ok()
-        .filter(|uri| uri.port_u16().is_some_and(|port| port != 0))
-        .filter(|uri| uri.host().is_some_and(|host| !host.is_empty()) && !authority.contains('@'))
-        .ok_or_else(malformed)
-}
-
 fn authorization(token: &str) -> Result<AsciiMetadataValue, ConfigError> {
+    let token = token.trim_matches(|it: char| it.is_whitespace() || it == '\u{feff}');
     let well_formed = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
     let mut value = AsciiMetadataValue::try_from(format!("Bearer {token}"))
         .ok()
@@ -181,24 +167,6 @@ fn authorization(token: &str) -> Result<AsciiMetadataValue, ConfigError> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn addresses_take_names_ipv6_and_a_matching_scheme() {
-        for address in ["a.example:1", "127.0.0.1:7701", "[::1]:7701", "http://a:1/"] {
-            assert!(parse_address(address, false).is_ok(), "{address}");
-        }
-        assert_eq!(parse_address("a:1", true).unwrap(), "https://a:1/");
-    }
-
-    #[test]
-    fn bad_addresses_are_named() {
-        let bad = ["", "a", ":1", "a:0", "a:65536", "::1:7701", "a:1/b", "u@a:1", "https://a:1"];
-        for address in bad {
-            let error = parse_address(address, false).unwrap_err().to_string();
-            assert!(error.contains(&format!("{address:?}")), "{error}");
-        }
-        assert!(parse_address("http://a:1", true).is_err());
-    }
 
     #[test]
     fn bad_settings_are_refused_without_showing_secrets() {

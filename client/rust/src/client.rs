@@ -3,11 +3,13 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
+use tonic::{Code, Extensions, Request, Response, transport::Channel};
 use yolmt_proto::v1;
 
 use crate::{
     Decisions, Error, Retirements, Status, Watch,
-    failover::{Failover, Pace, Pool},
+    failover::{Failover, Pace},
     stub::Stub,
     write,
 };
@@ -48,10 +50,11 @@ impl Client {
         Self { failover: Failover { retry: false, ..self.failover.clone() } }
     }
 
-    /// Each endpoint's address, with a clone that calls that endpoint only.
+    /// Each endpoint's address, with a clone that calls that endpoint only. Its listings show what
+    /// the member holds, even without a majority.
     pub fn each_endpoint(&self) -> impl Iterator<Item = (&str, Self)> {
         self.failover.pool.endpoints.iter().map(|endpoint| {
-            let pool = Arc::new(Pool::new(vec![Arc::clone(endpoint)]));
+            let pool = Arc::new(self.failover.pool.single_out(endpoint));
             (endpoint.address.as_str(), Self { failover: Failover { pool, ..self.failover } })
         })
     }
@@ -61,8 +64,14 @@ impl Client {
     /// Calls do that by themselves, but within their time-out. After this, those of the next 30 s
     /// need not wait for a slow name service.
     pub async fn resolve_names(&self) {
-        let lookups = self.failover.pool.endpoints.iter().map(|endpoint| endpoint.resolve_name());
+        let lookups = self.failover.pool.endpoints.iter().map(|it| it.dialer.resolve_name());
         futures_util::future::join_all(lookups).await;
+    }
+
+    /// The identity of the cluster that this client keeps to, once a member has shown it. Store it
+    /// beside a resume token, revision or offset, to notice a restore while your program was down.
+    pub fn cluster_id(&self) -> Option<&str> {
+        self.failover.pool.cluster.id.get()
     }
 
     /// Offers a value of up to 1 MiB, and returns the instance's decision.
@@ -154,10 +163,27 @@ impl Client {
 
     /// One member's view of the cluster. See [`each_endpoint`](Self::each_endpoint) to ask all.
     pub async fn status(&self) -> Result<Status, Error> {
-        let send = |mut stub: Stub, request| async move { stub.get_status(request).await };
-        let (response, _) =
-            self.failover.call(Pace::Prompt, None, v1::GetStatusRequest {}, send).await?;
-        Ok(Status::from_wire(response))
+        self.failover.status().await
+    }
+
+    /// For `yolmt export` and `yolmt import`: any call that is safe to repeat, through a generated
+    /// stub. A status that no other member would mend comes back as it is.
+    #[doc(hidden)]
+    pub async fn call_stub<M: Clone, T, F: Future<Output = Result<Response<T>, tonic::Status>>>(
+        &self,
+        message: M,
+        send: impl Fn(Channel, Request<M>) -> F,
+    ) -> Result<Result<T, tonic::Status>, Error> {
+        let send = |channel, request| {
+            send(channel, request).map(|response| match response {
+                Err(status) if is_final(&status) => {
+                    let metadata = status.metadata().clone();
+                    Ok(Response::from_parts(metadata, Err(status), Extensions::new()))
+                }
+                response => response.map(|response| response.map(Ok)),
+            })
+        };
+        Ok(self.failover.call(Pace::Prompt, None, message, send).await?.0)
     }
 
     async fn propose_one(&self, request: v1::ProposeRequest) -> Result<Option<Outcome>, Error> {
@@ -202,6 +228,12 @@ fn proposal(
 fn outcome(response: v1::ProposeResponse) -> Option<Outcome> {
     let chosen = response.chosen;
     response.decision.map(|decision| Outcome { value: decision.value, chosen })
+}
+
+/// A status with a source was made on this side from a transport error, whatever its code.
+fn is_final(status: &tonic::Status) -> bool {
+    std::error::Error::source(status).is_none()
+        && !matches!(status.code(), Code::Unavailable | Code::ResourceExhausted | Code::Cancelled)
 }
 
 fn decided<T>(decision: Option<T>) -> Result<T, Error> {

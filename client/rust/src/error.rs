@@ -67,6 +67,11 @@ pub enum Error {
     /// A [`LockGuard`](crate::LockGuard) no longer holds its lock.
     #[error("the lock is lost: {0}")]
     LockLost(String),
+    /// The endpoints belong to different clusters, or the cluster has been replaced by a new one,
+    /// as in a restore. No other cluster has acted on the call. A client keeps to the cluster that
+    /// it met first, so make a new client, and forget what the old cluster had answered.
+    #[error("{0}")]
+    DifferentCluster(String),
 }
 
 impl Error {
@@ -104,6 +109,8 @@ pub(crate) enum Failure {
     Overloaded(String),
     /// The member, or the way to it, does not work.
     Unavailable(String),
+    /// The member has waited in vain for a majority.
+    NoMajority(String),
 }
 
 impl From<tonic::Status> for Failure {
@@ -130,6 +137,7 @@ impl From<tonic::Status> for Failure {
             Code::Unimplemented => Self::Unavailable(
                 "it does not serve this call; is it a client port, and new enough?".into(),
             ),
+            _ if status.metadata().contains_key("yolmt-no-majority") => Self::NoMajority(message),
             code if message.is_empty() => Self::Unavailable(code.description().into()),
             _ => Self::Unavailable(message),
         }

@@ -1,121 +1,42 @@
 //! Runs one call over several endpoints until it has an answer or its time is up.
 
-use std::{
-    fmt,
-    pin::pin,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, timeout};
-use tonic::{Request, Response};
+use tonic::{Request, Response, metadata::MetadataValue};
 
-use crate::{Error, backoff::Backoff, endpoint::Endpoint, error::Failure, stub::Service};
-
-/// A set of endpoints is one bit for each, by index.
-type Set = u64;
-pub(crate) const MAX_ENDPOINTS: usize = Set::BITS as usize;
+use crate::{
+    Error, Status,
+    backoff::Backoff,
+    error::Failure,
+    pool::{Pool, Set},
+    progress::{Progress, Target},
+    stub::Service,
+};
 
 /// How long an attempt waits before its endpoint is probed.
 const PATIENCE: Duration = Duration::from_millis(250);
 /// How long a prompt call waits on an endpoint that passes its probes.
 const MAX_PROMPT_WAIT: Duration = Duration::from_secs(2);
 pub(crate) const MAX_BACKOFF: Duration = Duration::from_secs(1);
+/// How long a client's first call waits for the other endpoints to say which cluster they are of.
+const MAX_COMPARISON: Duration = Duration::from_millis(500);
+/// How long a listing looks for a member that is ready, before it makes do with any.
+const MAX_SEARCH: Duration = Duration::from_secs(3);
 
-/// Whether a sound member may take any time to answer.
+/// Has a member list what it holds even if it lacks a majority.
+const ALLOW_STALE: &str = "yolmt-allow-stale";
+
+/// How long a call counts on one member alone.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Pace {
+    /// Not at all: it goes to every endpoint.
+    AtOnce,
+    /// For a moment, since a sound member answers soon.
     Prompt,
+    /// For as long as the member is sound.
     Patient,
-}
-
-pub(crate) struct Pool {
-    pub(crate) endpoints: Vec<Arc<Endpoint>>,
-    next: AtomicUsize,
-}
-
-impl Pool {
-    pub(crate) fn new(endpoints: Vec<Arc<Endpoint>>) -> Self {
-        // A random start spreads the calls of short-lived clients too.
-        let next = AtomicUsize::new(fastrand::usize(..endpoints.len()));
-        Self { endpoints, next }
-    }
-
-    /// The next good endpoint outside `skip`, or else a bad one.
-    fn pick(&self, skip: Set) -> Option<usize> {
-        let count = self.endpoints.len();
-        let start = self.next.fetch_add(1, Relaxed) % count;
-        let mut bad = None;
-        for offset in 0..count {
-            let index = (start + offset) % count;
-            if skip & (1 << index) != 0 {
-                continue;
-            }
-            if self.endpoints[index].is_good() {
-                // Else the endpoint after a bad one would get that one's calls as well as its own.
-                if offset > 0 {
-                    self.next.fetch_add(offset, Relaxed);
-                }
-                return Some(index);
-            }
-            self.endpoints[index].monitor();
-            bad = bad.or(Some(index));
-        }
-        bad
-    }
-
-    fn members_of(&self, set: Set) -> impl Iterator<Item = &Arc<Endpoint>> {
-        let indexed = self.endpoints.iter().enumerate();
-        indexed.filter(move |(index, _)| set & (1 << index) != 0).map(|(_, endpoint)| endpoint)
-    }
-}
-
-impl fmt::Debug for Pool {
-    /// Shows the addresses only, since an endpoint holds the token.
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_list().entries(self.endpoints.iter().map(|it| &it.address)).finish()
-    }
-}
-
-/// What a call has been through, to explain it if the time runs out.
-#[derive(Default)]
-struct Progress {
-    in_flight: Set,
-    /// When the call last went from no attempt in flight to one, after a failure.
-    retried_at: Option<Instant>,
-    /// The last failure of each endpoint that had one.
-    causes: Vec<(usize, String)>,
-    overloaded: Option<String>,
-}
-
-impl Progress {
-    fn record(&mut self, index: usize, cause: String) {
-        self.causes.retain(|(other, _)| *other != index);
-        self.causes.push((index, cause));
-        self.causes.sort();
-    }
-
-    fn into_error(self, pool: &Pool, limit: Duration) -> Error {
-        // A retry that the deadline cut short says less than the failures before it.
-        let just_retried = self.retried_at.is_some_and(|at| at.elapsed() < PATIENCE);
-        if self.in_flight != 0 && !just_retried {
-            let problems = pool
-                .members_of(self.in_flight)
-                .filter_map(|it| Some(format!("; {}: {}", it.address, it.problem()?)));
-            let problems: String = problems.collect();
-            return Error::DeadlineExceeded(format!("no answer in {limit:?}{problems}"));
-        }
-        if let Some(cause) = self.overloaded {
-            return Error::Overloaded(cause);
-        }
-        let causes = self.causes.iter();
-        let causes = causes.map(|(index, it)| format!("{}: {it}", pool.endpoints[*index].address));
-        Error::Unavailable(causes.collect::<Vec<_>>().join("; "))
-    }
 }
 
 /// The endpoints that a call may go to, and how long and how often it may try them.
@@ -132,7 +53,7 @@ impl Failover {
         Self { timeout: self.timeout.min(limit), ..self.clone() }
     }
 
-    /// Returns the first answer, and the index of the endpoint that gave it.
+    /// Returns the first answer from the client's cluster, and who gave it.
     ///
     /// No `grpc-timeout` is sent: dropping an attempt resets its stream, which frees the member
     /// just as well and saves both sides a timer and a header that never compresses.
@@ -142,7 +63,7 @@ impl Failover {
         first: Option<usize>,
         message: M,
         send: impl Fn(S, Request<M>) -> F,
-    ) -> Result<(T, usize), Error>
+    ) -> Result<(T, Target), Error>
     where
         S: Service,
         M: Clone,
@@ -150,13 +71,82 @@ impl Failover {
     {
         let attempt = |index: usize| {
             let endpoint = &self.pool.endpoints[index];
-            let answer = send(endpoint.stub(), endpoint.request(message.clone()));
-            async move { (index, answer.await.map(Response::into_inner)) }
+            let mut request = endpoint.request(message.clone());
+            if self.pool.is_singled_out {
+                request.metadata_mut().insert(ALLOW_STALE, MetadataValue::from_static("true"));
+            }
+            let response = send(endpoint.stub(), request);
+            async move { endpoint.accept(response.await) }
         };
         let mut progress = Progress::default();
-        match timeout(self.timeout, self.race(pace, first, attempt, &mut progress)).await {
-            Ok(Some(result)) => result,
-            Ok(None) | Err(_) => Err(progress.into_error(&self.pool, self.timeout)),
+        let call = async {
+            if !self.pool.cluster.is_compared()
+                && let Err(error) = Box::pin(self.compare_endpoints(&mut progress)).await?
+            {
+                return Some(Err(error));
+            }
+            self.race(pace, first, attempt, &mut progress).await
+        };
+        let result = timeout(self.timeout, call).await.ok().flatten();
+        result.unwrap_or_else(|| Err(progress.into_error(&self.pool, self.timeout)))
+    }
+
+    /// The first member's status, whichever cluster it is of.
+    pub(crate) async fn status(&self) -> Result<Status, Error> {
+        let mut progress = Progress::default();
+        let call = self.race(Pace::Prompt, None, |index| self.ask(index, |_| true), &mut progress);
+        let result = timeout(self.timeout, call).await.ok().flatten();
+        Ok(result.unwrap_or_else(|| Err(progress.into_error(&self.pool, self.timeout)))?.0)
+    }
+
+    /// [`call`](Self::call) for a page of a listing. A member that is cut off may answer with what
+    /// it holds, so this prefers the endpoint of the `last` page, or one that is ready.
+    pub(crate) async fn list<S, M, T, F>(
+        &self,
+        last: Option<usize>,
+        message: M,
+        send: impl Fn(S, Request<M>) -> F,
+    ) -> Result<(T, Target), Error>
+    where
+        S: Service,
+        M: Clone,
+        F: Future<Output = Result<Response<T>, tonic::Status>>,
+    {
+        let mut first = last.filter(|index| self.pool.endpoints[*index].is_good());
+        let mut rest = self.clone();
+        if last.is_none() && self.retry && !self.pool.is_singled_out {
+            let (began, mut progress) = (Instant::now(), Progress::default());
+            let ask = |index| self.ask(index, |status| status.ready);
+            let search = self.race(Pace::AtOnce, None, ask, &mut progress);
+            let found = timeout(MAX_SEARCH.min(self.timeout / 3), search).await;
+            first = found.ok().flatten().and_then(Result::ok).map(|(_, target)| target.index);
+            rest.timeout = self.timeout.saturating_sub(began.elapsed());
+        }
+        rest.call(Pace::Prompt, first, message, send).await
+    }
+
+    /// Waits for one member of a cluster to answer, and a moment more for the other endpoints.
+    /// `None` as for [`race`](Self::race).
+    async fn compare_endpoints(&self, progress: &mut Progress) -> Option<Result<(), Error>> {
+        let _comparing = self.pool.comparing.lock().await;
+        if self.pool.cluster.is_compared() {
+            return Some(Ok(()));
+        }
+        let ask = |index| self.ask(index, Status::has_joined);
+        let first = self.race(Pace::AtOnce, None, ask, progress).await?;
+        *progress = Progress::default();
+        // A member that refuses the question will refuse the call too, and say why.
+        let Ok((status, target)) = first else { return Some(Ok(())) };
+        let first = (&self.pool.endpoints[target.index], status);
+        Some(self.pool.cluster.compare(first, MAX_COMPARISON.min(self.timeout / 3)).await)
+    }
+
+    /// An attempt to get a status, which fails unless that `suits` the caller.
+    async fn ask(&self, index: usize, suits: fn(&Status) -> bool) -> Result<Status, Failure> {
+        let status = self.pool.endpoints[index].status().await?;
+        match suits(&status) {
+            true => Ok(status),
+            false => Err(Failure::Unavailable(status.problem().unwrap_or_default())),
         }
     }
 
@@ -168,102 +158,102 @@ impl Failover {
         mut first: Option<usize>,
         attempt: impl Fn(usize) -> F,
         progress: &mut Progress,
-    ) -> Option<Result<(T, usize), Error>>
+    ) -> Option<Result<(T, Target), Error>>
     where
-        F: Future<Output = (usize, Result<T, tonic::Status>)>,
+        F: Future<Output = Result<T, Failure>>,
     {
         let pool = &*self.pool;
         let mut attempts = FuturesUnordered::new();
         let mut backoff = Backoff::up_to(MAX_BACKOFF);
         let mut tried: Set = 0;
-        let mut overtaken: Set = 0;
         let mut must_pause = false;
         loop {
+            let skip = progress.current(pool).fold(tried, |set, (index, _)| set | 1 << index);
             let newest = match std::mem::take(&mut must_pause) {
                 true => None,
-                false => first.take().or_else(|| pool.pick(tried | progress.in_flight)),
+                false => first.take().or_else(|| pool.pick(skip)),
             };
-            if let Some(index) = newest {
-                if progress.in_flight == 0 && !progress.causes.is_empty() {
-                    progress.retried_at = Some(Instant::now());
-                }
-                overtaken = progress.in_flight;
-                progress.in_flight |= 1 << index;
-                tried |= 1 << index;
-                attempts.push(attempt(index));
+            let newest = newest.map(|index| Target { index, route: pool.endpoints[index].route() });
+            if let Some(target) = newest {
+                progress.start(target);
+                tried |= 1 << target.index;
+                let answer = attempt(target.index);
+                attempts.push(async move { (target, answer.await) });
             } else {
                 tried = 0;
+                // No other endpoint is left, but these may lead to other members too.
+                for (_, endpoint) in progress.current(pool) {
+                    endpoint.monitor();
+                    if pace == Pace::Prompt || !endpoint.is_good() {
+                        endpoint.redial();
+                    }
+                }
             }
-            let copies = progress.in_flight.count_ones();
+            let copies = progress.in_flight.len();
+            let has_untried = ((skip | tried).count_ones() as usize) < pool.endpoints.len();
             let mut move_on = pin!(async {
                 match newest {
-                    Some(index) => self.lose_faith(&pool.endpoints[index], pace, copies).await,
+                    Some(_) if pace == Pace::AtOnce && has_untried => {}
+                    Some(target) => self.lose_faith(target, pace, copies).await,
                     None => sleep(backoff.next_pause()).await,
                 }
             });
             loop {
-                let (index, result) = tokio::select! {
+                let (target, result) = tokio::select! {
                     biased;
                     Some(finished) = attempts.next() => finished,
                     () = &mut move_on, if self.retry => break,
                 };
-                progress.in_flight &= !(1 << index);
-                let endpoint = &pool.endpoints[index];
-                match result.map_err(Failure::from) {
+                let was_last = progress.in_flight.last().is_some_and(|last| last.is(target));
+                progress.in_flight.retain(|other| !other.is(target));
+                let endpoint = &pool.endpoints[target.index];
+                match result {
                     Ok(answer) => {
-                        if pace == Pace::Prompt && overtaken & (1 << index) == 0 {
-                            let hung = pool.members_of(overtaken & progress.in_flight);
-                            hung.filter(|it| it.is_good()).for_each(|it| it.shun());
+                        if pace == Pace::Prompt && was_last {
+                            for hung in &progress.in_flight {
+                                pool.endpoints[hung.index].shun(hung.route);
+                            }
                         }
-                        return Some(Ok((answer, index)));
+                        return Some(Ok((answer, target)));
                     }
                     Err(Failure::Final(error)) => return Some(Err(error)),
                     Err(Failure::Overloaded(cause)) => {
                         progress.overloaded = Some(format!("{}: {cause}", endpoint.address));
-                        progress.record(index, cause);
+                        progress.record(target.index, cause, false);
                         must_pause = true;
                     }
                     Err(Failure::Unavailable(cause)) => {
-                        endpoint.mark_bad(cause.clone());
-                        progress.record(index, cause);
+                        endpoint.mark_bad(target.route, cause.clone());
+                        progress.record(target.index, cause, false);
+                    }
+                    Err(Failure::NoMajority(cause)) => {
+                        endpoint.mark_bad(target.route, cause.clone());
+                        progress.record(target.index, cause, self.retry);
                     }
                 }
                 if !self.retry {
                     return None;
                 }
-                if newest == Some(index) {
+                if newest.is_some_and(|newest| newest.is(target)) {
                     break;
                 }
             }
         }
     }
 
-    /// Resolves when a call should no longer count on `endpoint` alone. Each of its `copies` in
+    /// Resolves when a call should no longer count on `target` alone. Each of its `copies` in
     /// flight doubles the wait, because more copies only hurt a cluster that is slow all over.
-    async fn lose_faith(&self, endpoint: &Arc<Endpoint>, pace: Pace, copies: u32) {
+    async fn lose_faith(&self, target: Target, pace: Pace, copies: usize) {
         let factor = 1 << (copies.clamp(1, 4) - 1);
         let prompt_wait = (MAX_PROMPT_WAIT * factor).min(self.timeout / 3);
         let patience = (PATIENCE * factor).min(prompt_wait);
         sleep(patience).await;
-        match pace {
-            Pace::Patient => endpoint.turned_bad().await,
+        let turned_bad = self.pool.endpoints[target.index].turned_bad(target.route);
+        if pace == Pace::Patient {
+            turned_bad.await;
+        } else {
             // A member can be ready and still decide nothing, as when the others cannot hear it.
-            Pace::Prompt => _ = timeout(prompt_wait - patience, endpoint.turned_bad()).await,
+            let _ = timeout(prompt_wait - patience, turned_bad).await;
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    /// Nothing here yields, so the probes that `pick` spawns never run.
-    #[tokio::test]
-    async fn good_endpoints_share_the_calls_of_a_bad_one() {
-        let pool = crate::Client::new(["127.0.0.1:1"; 3]).unwrap().failover.pool;
-        pool.endpoints[1].mark_bad("down".into());
-        let mut picks = [0; 3];
-        (0..100).for_each(|_| picks[pool.pick(0).unwrap()] += 1);
-        assert_eq!(picks, [50, 0, 50]);
-        assert_eq!(pool.pick(0b101), Some(1));
-        assert_eq!(pool.pick(0b111), None);
     }
 }

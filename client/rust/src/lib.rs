@@ -55,16 +55,31 @@
 //! - A call that should not have to wait is also sent on after 2 s or a third of its time-out.
 //! - These waits double with each copy of the call that is already in flight.
 //! - A bad endpoint gets no calls while others work, until a probe finds it ready.
+//! - When no other endpoint is left, the client opens new connections to the same address, up to
+//!   four a second, and turns to the first that leads to another member which is ready. So one
+//!   address of a load balancer is enough.
+//! - A listing first looks for a member that is ready, for up to 3 s.
+//!
+//! # One cluster
+//!
+//! Before its first call, a client with several endpoints asks each which cluster it belongs to. It waits for
+//! one answer, and up to 500 ms more for the others. Each call then names that cluster, and the
+//! members of any other refuse it. Either way the error is [`Error::DifferentCluster`]. Only
+//! [`Client::status`] is answered by any cluster.
 //!
 //! Calls need a Tokio runtime. Dropping a call's future cancels it, though a proposal that has
 //! reached a member may still be decided.
 
+mod address;
 // Shared with the member, and no part of the API.
 #[doc(hidden)]
 pub mod backoff;
 mod builder;
 mod client;
+mod cluster;
+mod cluster_id;
 mod decision;
+mod dialer;
 mod endpoint;
 mod error;
 mod failover;
@@ -74,12 +89,15 @@ mod listing;
 mod lock;
 mod lock_grant;
 mod log;
+mod pool;
+mod progress;
 // Shared with the member, and no part of the API.
 #[doc(hidden)]
 pub mod resolver;
 mod status;
 mod stream;
 mod stub;
+mod tls;
 mod ttl;
 mod unique;
 mod watch;

@@ -1,12 +1,13 @@
 //! Paged listings. A page token is good on any member, so each page fails over by itself.
 
+use tonic::{Request, Response};
 use yolmt_proto::v1;
 
 use crate::{
     Decision, Error, KeyEntry,
     decision::decisions,
-    failover::{Failover, Pace},
-    stub::{KeyStub, Stub},
+    failover::Failover,
+    stub::{KeyStub, Service, Stub},
 };
 
 /// The pages of [`Client::list`](crate::Client::list).
@@ -38,11 +39,26 @@ struct Cursor {
     page_size: u32,
     /// `None` after the last page.
     token: Option<String>,
+    /// Where the last page came from.
+    endpoint: Option<usize>,
 }
 
 impl Cursor {
     fn new(failover: Failover) -> Self {
-        Self { failover, page_size: 0, token: Some(String::new()) }
+        Self { failover, page_size: 0, token: Some(String::new()), endpoint: None }
+    }
+
+    async fn fetch<S: Service, M: Clone, T, F>(
+        &mut self,
+        request: M,
+        send: impl Fn(S, Request<M>) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<Response<T>, tonic::Status>>,
+    {
+        let (page, target) = self.failover.list(self.endpoint, request, send).await?;
+        self.endpoint = Some(target.index);
+        Ok(page)
     }
 
     fn advance(&mut self, token: String) {
@@ -68,7 +84,7 @@ impl Decisions {
         while let Some(page_token) = self.cursor.token.clone() {
             let (prefix, page_size) = (self.prefix.clone(), self.cursor.page_size);
             let request = v1::ListDecisionsRequest { prefix, page_size, page_token };
-            let (page, _) = self.cursor.failover.call(Pace::Prompt, None, request, send).await?;
+            let page = self.cursor.fetch(request, send).await?;
             self.cursor.advance(page.next_page_token);
             if !page.decisions.is_empty() {
                 return Ok(Some(decisions(page.decisions)));
@@ -95,7 +111,7 @@ impl Retirements {
         while let Some(page_token) = self.cursor.token.clone() {
             let request =
                 v1::ListRetirementsRequest { page_size: self.cursor.page_size, page_token };
-            let (page, _) = self.cursor.failover.call(Pace::Prompt, None, request, send).await?;
+            let page = self.cursor.fetch(request, send).await?;
             self.cursor.advance(page.next_page_token);
             if !page.prefixes.is_empty() {
                 return Ok(Some(page.prefixes));
@@ -122,7 +138,7 @@ impl Keys {
         while let Some(page_token) = self.cursor.token.clone() {
             let (prefix, page_size) = (self.prefix.clone(), self.cursor.page_size);
             let request = v1::ListKeysRequest { prefix, page_size, page_token };
-            let (page, _) = self.cursor.failover.call(Pace::Prompt, None, request, send).await?;
+            let page = self.cursor.fetch(request, send).await?;
             self.cursor.advance(page.next_page_token);
             if !page.entries.is_empty() {
                 return Ok(Some(page.entries.into_iter().map(KeyEntry::from_wire).collect()));

@@ -8,6 +8,9 @@ use yolmt_proto::v1;
 pub struct Status {
     /// The cluster's name.
     pub cluster: String,
+    /// The cluster's identity, which a cluster that is made anew does not share. Empty while the
+    /// member is joining, and until every member runs a release that knows of it.
+    pub cluster_id: String,
     /// The member that answers.
     pub member_id: u32,
     /// Its release of yolmt.
@@ -69,6 +72,22 @@ pub enum MemberState {
 }
 
 impl Status {
+    /// Whether nothing in the two says that they come from different clusters.
+    pub fn is_of_same_cluster(&self, other: &Self) -> bool {
+        let (one, two) = (&self.cluster_id, &other.cluster_id);
+        (one == two || one.is_empty() || two.is_empty())
+            && (&self.cluster, self.members.len()) == (&other.cluster, other.members.len())
+    }
+
+    pub(crate) fn has_joined(&self) -> bool {
+        let own = self.members.iter().find(|member| member.id == self.member_id);
+        own.is_none_or(|own| own.state != MemberState::Joining)
+    }
+
+    pub(crate) fn problem(&self) -> Option<String> {
+        (!self.ready).then(|| format!("it is not ready: {}", self.not_ready_reason))
+    }
+
     /// Not a `From`, which would make the generated types part of the public API.
     pub(crate) fn from_wire(wire: v1::GetStatusResponse) -> Self {
         let members = wire.members.into_iter().map(|member| MemberStatus {
@@ -88,6 +107,7 @@ impl Status {
         });
         Self {
             cluster: wire.cluster,
+            cluster_id: wire.cluster_id,
             member_id: wire.member_id,
             version: wire.version,
             algorithm: wire.algorithm,

@@ -15,6 +15,12 @@ pub(crate) trait Service {
     fn over(channel: Channel) -> Self;
 }
 
+impl Service for Channel {
+    fn over(channel: Channel) -> Self {
+        channel
+    }
+}
+
 macro_rules! services {
     ($($stub:ty),*) => {$(
         impl Service for $stub {

@@ -1,23 +1,15 @@
 //! A watch of decisions.
 
-use std::fmt;
-
 use bytes::Bytes;
-use tonic::Request;
 use yolmt_proto::v1;
 
-use crate::{
-    Decision, Error,
-    decision::decisions,
-    failover::Failover,
-    stream::{Opened, Resumable, ResumingStream},
-    stub::Stub,
-};
+use crate::{Decision, Error, decision::decisions, failover::Failover, stream::ResumingStream};
 
 /// The decisions under a prefix, from [`Client::watch`](crate::Client::watch).
 ///
 /// When its member fails, hangs or loses its majority, the watch moves to another. It may then
 /// repeat decisions, even all of them, but it never skips one.
+#[derive(Debug)]
 #[must_use]
 pub struct Watch {
     stream: ResumingStream<v1::WatchDecisionsRequest>,
@@ -43,7 +35,8 @@ impl Watch {
 
     /// Waits for the next batch, however long that takes. The client's time-out only limits each
     /// search for a member. After an error or a cancellation, the next call goes on with nothing
-    /// lost. Fails with [`Error::Retired`] once the whole prefix is retired.
+    /// lost. Fails with [`Error::Retired`] once the whole prefix is retired, and with
+    /// [`Error::DifferentCluster`] once the cluster has been replaced.
     pub async fn next(&mut self) -> Result<WatchBatch, Error> {
         let response = self.stream.next().await?;
         self.stream.request.resume_token = response.resume_token.clone();
@@ -52,23 +45,5 @@ impl Watch {
             resume_token: response.resume_token,
             caught_up: response.caught_up,
         })
-    }
-}
-
-impl Resumable for v1::WatchDecisionsRequest {
-    type Stub = Stub;
-    type Response = v1::WatchDecisionsResponse;
-
-    async fn open(mut stub: Stub, request: Request<Self>) -> Opened<Self::Response> {
-        stub.watch_decisions(request).await
-    }
-}
-
-impl fmt::Debug for Watch {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter
-            .debug_struct("Watch")
-            .field("prefix", &self.stream.request.prefix)
-            .finish_non_exhaustive()
     }
 }

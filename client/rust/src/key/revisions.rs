@@ -1,6 +1,6 @@
 //! The revisions that a watch has delivered, so that a member that lags cannot take a key back.
 
-use std::{collections::HashMap, mem};
+use std::{collections::HashMap, fmt, mem};
 
 /// The keys in each of the two maps. So at least this many are remembered, and at most twice that.
 const MAX_KEYS: usize = 32_768;
@@ -23,6 +23,13 @@ impl Revisions {
             self.older = mem::take(&mut self.newer);
         }
         true
+    }
+}
+
+impl fmt::Debug for Revisions {
+    /// Leaves out the many keys.
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Revisions").finish_non_exhaustive()
     }
 }
 

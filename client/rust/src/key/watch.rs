@@ -1,18 +1,10 @@
 //! A watch of one key, or of the keys under a prefix.
 
-use std::fmt;
-
 use bytes::Bytes;
-use tonic::Request;
 use yolmt_proto::v1::{self, watch_keys_request::Target};
 
 use super::revisions::Revisions;
-use crate::{
-    Error,
-    failover::Failover,
-    stream::{Opened, Resumable, ResumingStream},
-    stub::KeyStub,
-};
+use crate::{Error, failover::Failover, stream::ResumingStream};
 
 /// The changes of keys, from [`Client::watch_key`](crate::Client::watch_key) or
 /// [`Client::watch_keys`](crate::Client::watch_keys).
@@ -20,6 +12,7 @@ use crate::{
 /// A watch that falls behind may skip revisions, but always gets each key's newest. When its
 /// member fails it moves to another, and drops what that one repeats. It can do so for the 32,768
 /// keys that changed last; an older key's revision may come again, or an earlier one before it.
+#[derive(Debug)]
 #[must_use]
 pub struct KeyWatch {
     stream: ResumingStream<v1::WatchKeysRequest>,
@@ -78,21 +71,5 @@ impl KeyWatch {
             resume_token: response.resume_token,
             caught_up: response.caught_up,
         })
-    }
-}
-
-impl Resumable for v1::WatchKeysRequest {
-    type Stub = KeyStub;
-    type Response = v1::WatchKeysResponse;
-
-    async fn open(mut stub: KeyStub, request: Request<Self>) -> Opened<Self::Response> {
-        stub.watch_keys(request).await
-    }
-}
-
-impl fmt::Debug for KeyWatch {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let target = &self.stream.request.target;
-        formatter.debug_struct("KeyWatch").field("target", target).finish_non_exhaustive()
     }
 }

@@ -1,21 +1,14 @@
 //! A watch of a lock's holder.
 
-use std::fmt;
-
-use tonic::Request;
 use yolmt_proto::v1;
 
-use crate::{
-    Error, LockGrant,
-    failover::Failover,
-    stream::{Opened, Resumable, ResumingStream},
-    stub::LockStub,
-};
+use crate::{Error, LockGrant, failover::Failover, stream::ResumingStream};
 
 /// The holders of a lock, from [`Client::watch_lock`](crate::Client::watch_lock).
 ///
 /// When its member fails, the watch moves to another. It may miss a short grant, but tokens only
 /// rise and no grant comes twice.
+#[derive(Debug)]
 #[must_use]
 pub struct LockWatch {
     stream: ResumingStream<v1::WatchLockRequest>,
@@ -47,21 +40,5 @@ impl LockWatch {
                 Some(_) | None => {}
             }
         }
-    }
-}
-
-impl Resumable for v1::WatchLockRequest {
-    type Stub = LockStub;
-    type Response = v1::WatchLockResponse;
-
-    async fn open(mut stub: LockStub, request: Request<Self>) -> Opened<Self::Response> {
-        stub.watch_lock(request).await
-    }
-}
-
-impl fmt::Debug for LockWatch {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let lock = &self.stream.request.lock;
-        formatter.debug_struct("LockWatch").field("lock", lock).finish_non_exhaustive()
     }
 }

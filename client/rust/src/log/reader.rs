@@ -1,22 +1,15 @@
 //! Reads a log in order, across members.
 
-use std::fmt;
-
 use bytes::Bytes;
-use tonic::Request;
 use yolmt_proto::v1;
 
-use crate::{
-    Error,
-    failover::Failover,
-    stream::{Opened, Resumable, ResumingStream},
-    stub::LogStub,
-};
+use crate::{Error, failover::Failover, stream::ResumingStream};
 
 /// The entries of a log, from [`Client::read_log`](crate::Client::read_log) or
 /// [`Client::follow_log`](crate::Client::follow_log).
 ///
 /// Each entry comes once and in order, also when the reader has to move to another member.
+#[derive(Debug)]
 #[must_use]
 pub struct LogReader {
     stream: ResumingStream<v1::ReadLogRequest>,
@@ -72,24 +65,5 @@ impl LogReader {
         self.stream.request.offset += response.entries.len() as u64;
         let entries = response.entries.into_iter().zip(due..);
         Ok(entries.map(|(value, offset)| LogEntry { offset, value }).collect())
-    }
-}
-
-impl Resumable for v1::ReadLogRequest {
-    type Stub = LogStub;
-    type Response = v1::ReadLogResponse;
-
-    async fn open(mut stub: LogStub, request: Request<Self>) -> Opened<Self::Response> {
-        stub.read_log(request).await
-    }
-}
-
-impl fmt::Debug for LogReader {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter
-            .debug_struct("LogReader")
-            .field("log", &self.stream.request.log)
-            .field("offset", &self.offset())
-            .finish_non_exhaustive()
     }
 }
