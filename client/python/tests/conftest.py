@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 
 import yolmt
-from harness import PATIENCE, AlgorithmProcess, Cluster, Host
+from harness import KINDS, PATIENCE, AlgorithmProcess, Cluster, Host
+from proxy import Proxy
 from scripted import scripted_server
 
 
@@ -83,7 +84,7 @@ def connect_as(loop):
         yield connect
 
 
-@pytest.fixture(params=["blocking", "asyncio"])
+@pytest.fixture(params=KINDS)
 def connect(request, connect_as):
     """Runs the test once for each kind of client."""
     return lambda endpoints, **settings: connect_as(request.param, endpoints, **settings)
@@ -117,6 +118,15 @@ def prefix():
 def host():
     with contextlib.closing(Host()) as host:
         yield host
+
+
+@pytest.fixture
+def proxy(host):
+    """Starts a `Proxy`, and closes it after the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *settings: stack.enter_context(
+            contextlib.closing(Proxy(host.address(), *settings))
+        )
 
 
 @pytest.fixture

@@ -10,11 +10,13 @@ import subprocess
 import sys
 import time
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 import yolmt
+from proxy import Proxy
 
 ROOT = Path(__file__).resolve().parents[3]
 YOLMT = os.environ.get("YOLMT_BIN") or str(ROOT / "target/debug/yolmt")
@@ -23,6 +25,8 @@ EXAMPLE = EXAMPLES / "hurfin_raynal.py"
 # The longest input of an instance: a key's largest value, with all that is stored beside it.
 LARGEST_INPUT_BYTES = 5 << 18
 BROKEN = Path(__file__).with_name("broken_algorithms.py")
+
+KINDS = ("blocking", "asyncio")
 
 # For whatever must succeed. It is only ever used up by a failing test.
 PATIENCE = 60.0
@@ -37,6 +41,13 @@ def wait_for(what, condition):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
     return result
+
+
+def all_at_once(tasks):
+    """Runs each function on a thread of its own, and returns their results."""
+    tasks = list(tasks)
+    with ThreadPoolExecutor(len(tasks)) as pool:
+        return list(pool.map(lambda task: task(), tasks))
 
 
 def error_at_time_out(call):
@@ -151,17 +162,35 @@ class Member(Process):
 
 
 class Cluster:
-    """Members on a host of their own. `options(number)` gives a member's further options."""
+    """Members on a host of their own. `options(number)` gives a member's further options.
 
-    def __init__(self, directory, size=3, options=lambda number: ()):
+    With `can_cut`, every link between two members goes through a proxy.
+    """
+
+    def __init__(self, directory, size=3, options=lambda number: (), can_cut=False):
         self._host = Host()
         numbers = range(1, size + 1)
-        peers = ",".join(f"{number}={self._host.address()}" for number in numbers)
+        addresses = {number: self._host.address() for number in numbers}
+        self._links = {
+            (source, target): Proxy(self._host.address(), lambda target=target: addresses[target])
+            for source, target in itertools.permutations(numbers if can_cut else (), 2)
+        }
+
+        def peers(number):
+            links = {to: link.address for (at, to), link in self._links.items() if at == number}
+            return ",".join(f"{to}={address}" for to, address in (addresses | links).items())
+
         self.members = [
-            Member(number, self._host, directory, ("--members", peers, *options(number)))
+            Member(number, self._host, directory, ("--members", peers(number), *options(number)))
             for number in numbers
         ]
         self.endpoints = [member.endpoint for member in self.members]
+
+    def cut_off(self, number):
+        """Parts a member from its peers. Clients still reach it."""
+        for ends, link in self._links.items():
+            if number in ends:
+                link.passing.clear()
 
     def wait_until_ready(self):
         wait_for("every member to be ready", lambda: all(m.is_ready() for m in self.members))
@@ -177,4 +206,6 @@ class Cluster:
     def __exit__(self, *_):
         for member in self.members:
             member.kill()
+        for link in self._links.values():
+            link.close()
         self._host.close()

@@ -209,7 +209,6 @@ def test_a_member_at_capacity_is_overloaded(connect, tmp_path):
     [
         ({"endpoints": []}, "at least one"),
         ({"endpoints": "localhost"}, "HOST:PORT"),
-        ({"endpoints": "http://localhost:1"}, "HOST:PORT"),
         ({"endpoints": "localhost:65536"}, "HOST:PORT"),
         ({"timeout": 0}, "positive"),
         ({"token": "secret\n"}, "line break"),

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import yolmt
-from harness import PATIENCE, Cluster, error_at_time_out, wait_for
+from harness import KINDS, PATIENCE, Cluster, error_at_time_out, wait_for
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def clients_of(connect_as):
             client = connect_as(kind, cluster.endpoints)
             return client if client.status().member_id == 1 else None
 
-        return [wait_for("a client", lambda k=k: connected(k)) for k in ("blocking", "asyncio")]
+        return [wait_for("a client", lambda k=k: connected(k)) for k in KINDS]
 
     return clients
 

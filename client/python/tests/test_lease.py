@@ -209,7 +209,7 @@ def test_a_waiter_moves_on_when_its_member_fails(connect, fake, server):
 
 
 def test_a_waiter_leaves_a_member_that_is_cut_off_from_the_majority(connect, fake, server):
-    holders, answers = [], [False, True]
+    holders = []
 
     def acquire(request, context):
         holders.append(request.holder)
@@ -219,7 +219,7 @@ def test_a_waiter_leaves_a_member_that_is_cut_off_from_the_majority(connect, fak
         return server.acquire(request, context)
 
     methods = server.methods(
-        AcquireLock=acquire, GetStatus=lambda *_: GetStatusResponse(ready=answers.pop())
+        AcquireLock=acquire, GetStatus=lambda *_: GetStatusResponse(ready=len(holders) != 1)
     )
     result = connect([fake(**methods), fake(**methods)]).acquire_lock("a", timeout=PATIENCE)
-    assert (holders, answers) == ([result.grant.holder] * 2, [])
+    assert holders == [result.grant.holder] * 2

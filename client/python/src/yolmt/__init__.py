@@ -7,10 +7,13 @@
 from yolmt._async_client import AsyncClient
 from yolmt._async_streams import AsyncKeyWatch, AsyncLockWatch, AsyncLogReader, AsyncWatch
 from yolmt._client import Client
+from yolmt._credentials import Tls
 from yolmt._errors import (
     ClosedError,
     DeadlineExceededError,
+    DifferentClusterError,
     Error,
+    ForkError,
     InvalidArgumentError,
     LockHeldError,
     LockLostError,
@@ -26,7 +29,6 @@ from yolmt._errors import (
     UnsupportedError,
 )
 from yolmt._lock import AsyncLock, Lock
-from yolmt._settings import Tls
 from yolmt._streams import KeyWatch, LockWatch, LogReader, Watch
 from yolmt._types import (
     AcquireResult,
@@ -59,7 +61,9 @@ __all__ = [
     "ClosedError",
     "DeadlineExceededError",
     "Decision",
+    "DifferentClusterError",
     "Error",
+    "ForkError",
     "InvalidArgumentError",
     "KeyBatch",
     "KeyEntry",

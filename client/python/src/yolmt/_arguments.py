@@ -1,8 +1,10 @@
 """Checks of the arguments that protobuf would take wrongly, or refuse without naming them."""
 
 import math
+import re
 
 from yolmt._errors import InvalidArgumentError
+from yolmt._warnings import warn
 
 _LARGEST_NUMBER = 2**64 - 1
 _LONGEST_TTL_MS = 2**32 - 1
@@ -17,6 +19,16 @@ def checked_text(what: str, text: str) -> str:
     except UnicodeEncodeError:
         raise InvalidArgumentError(f"the {what} cannot be encoded as UTF-8") from None
     return text
+
+
+def checked_prefix(prefix: str) -> str:
+    """Warns of what looks like a pattern, since a name may hold those characters too."""
+    if wildcard := re.search(r"^\^|[*?]|\[[^\]:]+\]", checked_text("prefix", prefix)):
+        warn(
+            f"the prefix {prefix!r} is no pattern: it covers only names that begin with exactly "
+            f"these characters, {wildcard[0]!r} included"
+        )
+    return prefix
 
 
 def checked_bytes(what: str, data: bytes) -> bytes:

@@ -6,13 +6,14 @@ from contextlib import asynccontextmanager
 from yolmt._async_streams import AsyncKeyWatch, AsyncLockWatch, AsyncLogReader, AsyncWatch
 from yolmt._async_transport import AsyncTransport
 from yolmt._caller import Caller
-from yolmt._decisions import Decisions, Proposals, decided
+from yolmt._credentials import FilePath, Tls
+from yolmt._decisions import Decisions, Proposals, all_decided, decided
 from yolmt._keys import Keys
 from yolmt._lease import Lease
 from yolmt._lock import AsyncLock
 from yolmt._locks import DEFAULT_TTL_SECONDS, Locks
 from yolmt._logs import Logs
-from yolmt._settings import DEFAULT_ENDPOINTS, DEFAULT_TIMEOUT_SECONDS, Settings, Tls
+from yolmt._settings import DEFAULT_ENDPOINTS, DEFAULT_TIMEOUT_SECONDS, Settings
 from yolmt._types import (
     AcquireResult,
     AppendResult,
@@ -37,13 +38,15 @@ class AsyncClient:
         self,
         endpoints: str | Iterable[str] = DEFAULT_ENDPOINTS,
         *,
-        timeout: float = DEFAULT_TIMEOUT_SECONDS,
+        timeout: float | None = DEFAULT_TIMEOUT_SECONDS,
         tls: Tls | None = None,
         token: str | None = None,
+        token_file: FilePath | None = None,
     ) -> None:
-        settings = Settings(endpoints, timeout, tls, token)
-        self._transport = AsyncTransport(settings)
+        settings = Settings(endpoints, timeout, tls, token, token_file)
+        self._transport = AsyncTransport()
         caller = Caller(settings, self._transport)
+        self._connections = caller.connections
         self._decisions = Decisions(caller)
         self._keys = Keys(caller)
         self._locks = Locks(caller)
@@ -73,7 +76,7 @@ class AsyncClient:
         been decided.
         """
         outcomes = await self._decisions.propose_batch(proposals, False, timeout)
-        return [decided(outcome) for outcome in outcomes]
+        return all_decided(outcomes)
 
     async def propose_batch_detached(
         self, proposals: Proposals, *, timeout: float | None = None
@@ -105,15 +108,12 @@ class AsyncClient:
         """Lists the decisions under a prefix, in byte order of their names.
 
         Pages are fetched as they are needed, each within the time-out. A page holds what one member
-        has, which may lack the newest decisions.
+        has, which may lack the newest decisions. It is one that reaches a majority, if any does.
         """
-        token = ""
-        while True:
-            decisions, token = await self._decisions.decisions_page(prefix, token, timeout)
-            for decision in decisions:
+        listing = self._decisions.decisions(prefix, timeout)
+        while listing.has_more:
+            for decision in await listing.next_page():
                 yield decision
-            if not token:
-                return
 
     async def get_key(self, key: str, *, timeout: float | None = None) -> KeyEntry | None:
         """Reads a key, which is `None` if it does not exist. Linearizable."""
@@ -161,13 +161,10 @@ class AsyncClient:
         Pages are fetched as they are needed, each within the time-out. A page holds what one member
         has, which may lack the newest writes.
         """
-        token = ""
-        while True:
-            entries, token = await self._keys.page(prefix, token, timeout)
-            for entry in entries:
+        listing = self._keys.entries(prefix, timeout)
+        while listing.has_more:
+            for entry in await listing.next_page():
                 yield entry
-            if not token:
-                return
 
     def watch_key(self, key: str, *, resume_token: bytes = b"") -> AsyncKeyWatch:
         """Follows one key: its current entry if it exists, then its changes."""
@@ -280,13 +277,10 @@ class AsyncClient:
 
     async def list_retirements(self, *, timeout: float | None = None) -> AsyncIterator[str]:
         """Lists the retired prefixes in byte order, without those that a shorter one covers."""
-        token = ""
-        while True:
-            prefixes, token = await self._decisions.retirements_page(token, timeout)
-            for prefix in prefixes:
+        listing = self._decisions.retirements(timeout)
+        while listing.has_more:
+            for prefix in await listing.next_page():
                 yield prefix
-            if not token:
-                return
 
     async def status(self, *, timeout: float | None = None) -> Status:
         """One member's view of the cluster. To choose the member, use a client of one endpoint."""
@@ -294,7 +288,8 @@ class AsyncClient:
 
     async def close(self) -> None:
         """Closes the connections. Calls and watches that are under way raise `ClosedError`."""
-        await self._transport.close()
+        self._connections.close()
+        await self._transport.wait_closed()
 
     async def __aenter__(self) -> "AsyncClient":
         return self

@@ -2,23 +2,25 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Awaitable, Coroutine
-from typing import Any, Generic, TypeVar
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, Generic, TypeVar, cast
 from weakref import WeakSet
 
 import grpc
 from google.protobuf.message import Message
 
-from yolmt._errors import ClosedError
-from yolmt._settings import Settings
 from yolmt._transport import (
     CANCELLED,
     STREAM_ENDED,
     Call,
-    Deliver,
+    Channel,
+    ChannelStream,
     Failure,
     Mailbox,
-    Stream,
+    Metadata,
+    Options,
+    Receive,
+    headers_of,
     methods_of,
 )
 
@@ -31,34 +33,26 @@ _tasks: set["asyncio.Task[None]"] = set()
 
 
 class AsyncTransport:
-    """Makes its channels on first use, because they belong to the event loop that makes them."""
+    """Belongs to the event loop of its first call, as its channels do."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    polls_while_idle = True
+
+    def __init__(self) -> None:
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._channels: list[grpc.aio.Channel] = []
-        self._methods: list[dict[str, Any]] = []
-        self._calls: WeakSet[Call] = WeakSet()
-        self._closed = False
+        self._closing: set[asyncio.Task[None]] = set()
 
     def mailbox(self) -> Mailbox[T]:
         return _Mailbox()
 
-    def call(
-        self, endpoint: int, method: str, request: Message, timeout: float | None, deliver: Deliver
-    ) -> Call:
-        start = self._method(endpoint, method)
-        call: grpc.aio.UnaryUnaryCall[Message, Message] = start(
-            request, timeout=timeout, metadata=self._settings.metadata
-        )
-        self._calls.add(call)
-        _deliver_later(call, deliver)
-        return call
+    def open(
+        self, target: str, credentials: grpc.ChannelCredentials | None, options: Options
+    ) -> Channel:
+        if credentials is None:
+            return _Channel(self, grpc.aio.insecure_channel(target, options))
+        return _Channel(self, grpc.aio.secure_channel(target, credentials, options))
 
-    def stream(self, endpoint: int, method: str, request: Message) -> Stream:
-        call = self._method(endpoint, method)(request, metadata=self._settings.metadata)
-        self._calls.add(call)
-        return _Stream(call)
+    def call_later(self, seconds: float, action: Callable[[], None]) -> None:
+        asyncio.get_running_loop().call_later(seconds, action)
 
     def spawn(self, name: str, work: Coroutine[Any, Any, None]) -> None:
         _keep(asyncio.create_task(work, name=name))
@@ -68,29 +62,54 @@ class AsyncTransport:
         _keep(task)
         await asyncio.shield(task)
 
-    async def close(self) -> None:
-        self._closed = True
+    def check_caller(self) -> None:
+        self._loop = self._loop or asyncio.get_running_loop()
+        if self._loop is not asyncio.get_running_loop():
+            raise RuntimeError("an AsyncClient works only on the event loop of its first call")
+
+    def start_closing(self, channel: grpc.aio.Channel) -> None:
+        _keep(asyncio.create_task(channel.close(None)), self._closing)
+
+    async def wait_closed(self) -> None:
+        """Waits for the channels that have been told to close."""
+        if self._closing:
+            await asyncio.wait(self._closing)
+
+
+class _Channel:
+    def __init__(self, transport: AsyncTransport, channel: grpc.aio.Channel) -> None:
+        self._transport = transport
+        self._channel = channel
+        self._methods = methods_of(channel)
+        self._calls: WeakSet[Call] = WeakSet()
+
+    def call(
+        self,
+        method: str,
+        request: Message,
+        timeout: float | None,
+        metadata: Metadata,
+        receive: Receive,
+    ) -> Call:
+        call = self._start(method, request, timeout, metadata)
+        _receive_later(call, call, receive)
+        return cast(Call, call)
+
+    def stream(self, method: str, request: Message, metadata: Metadata) -> ChannelStream:
+        return _Stream(self._start(method, request, None, metadata))
+
+    def close(self) -> None:
         # In some releases of gRPC, closing a channel leaves its streams open.
         for call in list(self._calls):
             call.cancel()
-        for channel in self._channels:
-            await channel.close(None)
+        self._transport.start_closing(self._channel)
 
-    def _method(self, endpoint: int, method: str) -> Any:
-        if self._closed:
-            raise ClosedError("the client is closed")
-        if self._loop is None:
-            self._loop, settings = asyncio.get_running_loop(), self._settings
-            self._channels = [
-                grpc.aio.secure_channel(target, settings.credentials, settings.options)
-                if settings.credentials
-                else grpc.aio.insecure_channel(target, settings.options)
-                for target in settings.targets
-            ]
-            self._methods = [methods_of(channel) for channel in self._channels]
-        elif self._loop is not asyncio.get_running_loop():
-            raise RuntimeError("an AsyncClient works only on the event loop of its first call")
-        return self._methods[endpoint][method]
+    def _start(
+        self, method: str, request: Message, timeout: float | None, metadata: Metadata
+    ) -> Any:
+        call = self._methods[method](request, timeout=timeout, metadata=metadata)
+        self._calls.add(call)
+        return call
 
 
 class _Mailbox(Generic[T]):
@@ -119,26 +138,29 @@ class _Stream:
     def __init__(self, call: "grpc.aio.UnaryStreamCall[Message, Message]") -> None:
         self._call = call
 
-    def read(self, deliver: Deliver) -> None:
-        _deliver_later(self._call.read(), deliver)
+    def read(self, receive: Receive) -> None:
+        _receive_later(self._call, self._call.read(), receive)
 
     def cancel(self) -> None:
         self._call.cancel()
 
 
-def _deliver_later(response: Awaitable[object], deliver: Deliver) -> None:
+def _receive_later(call: grpc.aio.Call, response: Awaitable[object], receive: Receive) -> None:
     async def forward() -> None:
         try:
             reply = await response
-            deliver(reply if isinstance(reply, Message) else STREAM_ENDED)
+            headers = await call.initial_metadata()
         except grpc.aio.AioRpcError as error:
-            deliver(Failure(error.code(), error.details() or ""))
+            trailers = headers_of(error.trailing_metadata(), error.initial_metadata())
+            receive(Failure(error.code(), error.details() or ""), trailers)
         except asyncio.CancelledError:  # how gRPC reports a cancelled call or a closed channel
-            deliver(CANCELLED)
+            receive(CANCELLED, {})
+        else:
+            receive(reply if isinstance(reply, Message) else STREAM_ENDED, headers_of(headers))
 
     _keep(asyncio.create_task(forward()))
 
 
-def _keep(task: "asyncio.Task[None]") -> None:
-    _tasks.add(task)
-    task.add_done_callback(_tasks.discard)
+def _keep(task: "asyncio.Task[None]", tasks: set["asyncio.Task[None]"] = _tasks) -> None:
+    tasks.add(task)
+    task.add_done_callback(tasks.discard)

@@ -1,23 +1,26 @@
 """The transport of the blocking client."""
 
+import contextlib
 import queue
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any, Generic, TypeVar, cast
 
 import grpc
 from google.protobuf.message import Message
 
-from yolmt._errors import ClosedError
-from yolmt._settings import Settings
 from yolmt._transport import (
     CANCELLED,
     STREAM_ENDED,
     Call,
-    Deliver,
+    Channel,
+    ChannelStream,
     Failure,
     Mailbox,
-    Stream,
+    Metadata,
+    Options,
+    Receive,
+    headers_of,
     methods_of,
 )
 
@@ -39,42 +42,27 @@ def run(coroutine: Coroutine[Any, Any, T]) -> T:
 class BlockingTransport:
     """Replies are delivered on gRPC's threads."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._metadata = settings.metadata
-        self._channels = [
-            grpc.secure_channel(target, settings.credentials, settings.options)
-            if settings.credentials
-            else grpc.insecure_channel(target, settings.options)
-            for target in settings.targets
-        ]
-        self._methods = [methods_of(channel) for channel in self._channels]
-        # Keeps a call from starting on a channel that is half closed.
-        self._lock = threading.Lock()
-        self._closed = False
+    polls_while_idle = False
 
     def mailbox(self) -> Mailbox[T]:
         return _Mailbox()
 
-    def call(
-        self, endpoint: int, method: str, request: Message, timeout: float | None, deliver: Deliver
-    ) -> Call:
-        def finished(future: "grpc.Future[Message]") -> None:
-            if future.cancelled():
-                deliver(CANCELLED)
-            elif error := future.exception():
-                deliver(_failure(error))
-            else:
-                deliver(future.result())
+    def check_caller(self) -> None:
+        pass
 
-        with self._lock:
-            start = self._method(endpoint, method).future
-            future: grpc.Future[Message] = start(request, timeout=timeout, metadata=self._metadata)
-        future.add_done_callback(finished)
-        return future
+    def open(
+        self, target: str, credentials: grpc.ChannelCredentials | None, options: Options
+    ) -> Channel:
+        if credentials is None:
+            return _Channel(grpc.insecure_channel(target, options))
+        return _Channel(grpc.secure_channel(target, credentials, options))
 
-    def stream(self, endpoint: int, method: str, request: Message) -> Stream:
-        with self._lock:
-            return _Stream(self._method(endpoint, method)(request, metadata=self._metadata))
+    def call_later(self, seconds: float, action: Callable[[], None]) -> None:
+        timer = threading.Timer(seconds, action)
+        timer.name, timer.daemon = "yolmt-timer", True
+        # From Python 3.12 on, no thread can start while the interpreter exits.
+        with contextlib.suppress(RuntimeError):
+            timer.start()
 
     def spawn(self, name: str, work: Coroutine[Any, Any, None]) -> None:
         threading.Thread(target=run, args=[work], name=name, daemon=True).start()
@@ -82,16 +70,38 @@ class BlockingTransport:
     async def shield(self, work: Coroutine[Any, Any, None]) -> None:
         await work
 
-    def close(self) -> None:
-        with self._lock:
-            self._closed = True
-        for channel in self._channels:
-            channel.close()
 
-    def _method(self, endpoint: int, method: str) -> Any:
-        if self._closed:
-            raise ClosedError("the client is closed")
-        return self._methods[endpoint][method]
+class _Channel:
+    def __init__(self, channel: grpc.Channel) -> None:
+        self._channel = channel
+        self._methods = methods_of(channel)
+
+    def call(
+        self,
+        method: str,
+        request: Message,
+        timeout: float | None,
+        metadata: Metadata,
+        receive: Receive,
+    ) -> Call:
+        def finished(future: Any) -> None:
+            if future.cancelled():
+                receive(CANCELLED, {})
+            elif error := future.exception():
+                _receive_failure(error, receive)
+            else:
+                receive(future.result(), headers_of(future.initial_metadata()))
+
+        start = self._methods[method].future
+        future: grpc.Future[Message] = start(request, timeout=timeout, metadata=metadata)
+        future.add_done_callback(finished)
+        return future
+
+    def stream(self, method: str, request: Message, metadata: Metadata) -> ChannelStream:
+        return _Stream(self._methods[method](request, metadata=metadata))
+
+    def close(self) -> None:
+        self._channel.close()
 
 
 class _Mailbox(Generic[T]):
@@ -112,22 +122,25 @@ class _Stream:
     def __init__(self, responses: Any) -> None:
         self._responses = responses
 
-    def read(self, deliver: Deliver) -> None:
+    def read(self, receive: Receive) -> None:
         # gRPC's blocking read takes no time-out, so it gets a thread of its own.
-        threading.Thread(target=self._read, args=[deliver], name="yolmt-watch", daemon=True).start()
+        threading.Thread(target=self._read, args=[receive], name="yolmt-watch", daemon=True).start()
 
     def cancel(self) -> None:
         self._responses.cancel()
 
-    def _read(self, deliver: Deliver) -> None:
+    def _read(self, receive: Receive) -> None:
         try:
-            deliver(next(self._responses, STREAM_ENDED))
+            reply = next(self._responses, STREAM_ENDED)
         except grpc.RpcError as error:
-            deliver(_failure(error))
+            _receive_failure(error, receive)
         except ValueError:  # the channel was closed just before the read began
-            deliver(CANCELLED)
+            receive(CANCELLED, {})
+        else:
+            receive(reply, headers_of(self._responses.initial_metadata()))
 
 
-def _failure(error: BaseException) -> Failure:
+def _receive_failure(error: BaseException, receive: Receive) -> None:
     status = cast(grpc.Call, error)
-    return Failure(status.code(), status.details() or "")
+    failure = Failure(status.code(), status.details() or "")
+    receive(failure, headers_of(status.trailing_metadata(), status.initial_metadata()))

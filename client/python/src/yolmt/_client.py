@@ -5,13 +5,14 @@ from contextlib import contextmanager
 
 from yolmt._blocking_transport import BlockingTransport, run
 from yolmt._caller import Caller
-from yolmt._decisions import Decisions, Proposals, decided
+from yolmt._credentials import FilePath, Tls
+from yolmt._decisions import Decisions, Proposals, all_decided, decided
 from yolmt._keys import Keys
 from yolmt._lease import Lease
 from yolmt._lock import Lock
 from yolmt._locks import DEFAULT_TTL_SECONDS, Locks
 from yolmt._logs import Logs
-from yolmt._settings import DEFAULT_ENDPOINTS, DEFAULT_TIMEOUT_SECONDS, Settings, Tls
+from yolmt._settings import DEFAULT_ENDPOINTS, DEFAULT_TIMEOUT_SECONDS, Settings
 from yolmt._streams import KeyWatch, LockWatch, LogReader, Watch
 from yolmt._types import (
     AcquireResult,
@@ -30,27 +31,30 @@ class Client:
     """A blocking client of one cluster. Threads may share it; processes may not, across a fork.
 
     A call is repeated, on any member, until it succeeds, fails for good, or its time-out passes.
-    Each call takes a `timeout` of its own in place of the client's. Connections are made when calls
-    need them.
+    Each call takes a `timeout` of its own in place of the client's, which `None` stands for.
+    Connections are made when calls need them.
 
     Args:
-        endpoints: The members' `HOST:PORT` addresses, listed or joined by commas.
-        timeout: Seconds that a call may take, retries included. `math.inf` waits for ever.
+        endpoints: The members' `HOST:PORT` addresses, listed or joined by commas or spaces.
+        timeout: Seconds that a call may take, retries included. `math.inf` waits for ever, and
+            `None` is the default of 10.
         tls: Turns on TLS.
         token: A bearer token. Without TLS it travels in plain text.
+        token_file: A file that holds the token. It is read once.
     """
 
     def __init__(
         self,
         endpoints: str | Iterable[str] = DEFAULT_ENDPOINTS,
         *,
-        timeout: float = DEFAULT_TIMEOUT_SECONDS,
+        timeout: float | None = DEFAULT_TIMEOUT_SECONDS,
         tls: Tls | None = None,
         token: str | None = None,
+        token_file: FilePath | None = None,
     ) -> None:
-        settings = Settings(endpoints, timeout, tls, token)
-        self._transport = BlockingTransport(settings)
-        caller = Caller(settings, self._transport)
+        settings = Settings(endpoints, timeout, tls, token, token_file)
+        caller = Caller(settings, BlockingTransport())
+        self._connections = caller.connections
         self._decisions = Decisions(caller)
         self._keys = Keys(caller)
         self._locks = Locks(caller)
@@ -76,7 +80,7 @@ class Client:
         been decided.
         """
         outcomes = run(self._decisions.propose_batch(proposals, False, timeout))
-        return [decided(outcome) for outcome in outcomes]
+        return all_decided(outcomes)
 
     def propose_batch_detached(
         self, proposals: Proposals, *, timeout: float | None = None
@@ -108,14 +112,11 @@ class Client:
         """Lists the decisions under a prefix, in byte order of their names.
 
         Pages are fetched as they are needed, each within the time-out. A page holds what one member
-        has, which may lack the newest decisions.
+        has, which may lack the newest decisions. It is one that reaches a majority, if any does.
         """
-        token = ""
-        while True:
-            decisions, token = run(self._decisions.decisions_page(prefix, token, timeout))
-            yield from decisions
-            if not token:
-                return
+        listing = self._decisions.decisions(prefix, timeout)
+        while listing.has_more:
+            yield from run(listing.next_page())
 
     def get_key(self, key: str, *, timeout: float | None = None) -> KeyEntry | None:
         """Reads a key, which is `None` if it does not exist. Linearizable."""
@@ -161,12 +162,9 @@ class Client:
         Pages are fetched as they are needed, each within the time-out. A page holds what one member
         has, which may lack the newest writes.
         """
-        token = ""
-        while True:
-            entries, token = run(self._keys.page(prefix, token, timeout))
-            yield from entries
-            if not token:
-                return
+        listing = self._keys.entries(prefix, timeout)
+        while listing.has_more:
+            yield from run(listing.next_page())
 
     def watch_key(self, key: str, *, resume_token: bytes = b"") -> KeyWatch:
         """Follows one key: its current entry if it exists, then its changes."""
@@ -279,12 +277,9 @@ class Client:
 
     def list_retirements(self, *, timeout: float | None = None) -> Iterator[str]:
         """Lists the retired prefixes in byte order, without those that a shorter one covers."""
-        token = ""
-        while True:
-            prefixes, token = run(self._decisions.retirements_page(token, timeout))
-            yield from prefixes
-            if not token:
-                return
+        listing = self._decisions.retirements(timeout)
+        while listing.has_more:
+            yield from run(listing.next_page())
 
     def status(self, *, timeout: float | None = None) -> Status:
         """One member's view of the cluster. To choose the member, use a client of one endpoint."""
@@ -292,7 +287,7 @@ class Client:
 
     def close(self) -> None:
         """Closes the connections. Calls and watches that are under way raise `ClosedError`."""
-        self._transport.close()
+        self._connections.close()
 
     def __enter__(self) -> "Client":
         return self

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Mapping
 
 from google.protobuf.message import Message
 
-from yolmt._arguments import checked_bytes, checked_text
+from yolmt._arguments import checked_bytes, checked_prefix, checked_text
 from yolmt._caller import Caller
 from yolmt._errors import ProtocolError
+from yolmt._listing import Listing
 from yolmt._resuming import ResumingStream
-from yolmt._types import Decision, MemberState, MemberStatus, Outcome, Status, WatchBatch
+from yolmt._types import Decision, MemberState, MemberStatus, Outcome, Outcomes, Status, WatchBatch
 from yolmt.v1 import consensus_pb2 as pb
 
 Proposals = Mapping[str, bytes] | Iterable[tuple[str, bytes]]
@@ -38,7 +39,7 @@ class Decisions:
         results, wanted = len(response.results), len(request.proposals)
         if results != wanted:
             raise ProtocolError(f"the member gave {results} results for {wanted} proposals")
-        return [_outcome(result) for result in response.results]
+        return Outcomes(_outcome(result) for result in response.results)
 
     async def await_decision(self, instance: str, timeout: float | None) -> bytes:
         request = pb.AwaitDecisionRequest(instance=checked_text("instance", instance))
@@ -55,26 +56,27 @@ class Decisions:
     def watch(self, prefix: str, resume_token: bytes) -> ResumingStream[WatchBatch]:
         return ResumingStream(self._caller, _DecisionCursor(prefix, resume_token))
 
-    async def decisions_page(
-        self, prefix: str, token: str, timeout: float | None
-    ) -> tuple[tuple[Decision, ...], str]:
-        request = pb.ListDecisionsRequest(prefix=checked_text("prefix", prefix), page_token=token)
-        page = await self._call("ListDecisions", request, pb.ListDecisionsResponse, timeout)
-        return _decisions(page.decisions), page.next_page_token
+    def decisions(self, prefix: str, timeout: float | None) -> Listing[Decision]:
+        request = pb.ListDecisionsRequest(prefix=checked_prefix(prefix))
+        return Listing(
+            self._caller, "ListDecisions", request, lambda page: _decisions(page.decisions), timeout
+        )
 
     async def retire(self, prefix: str, timeout: float | None) -> None:
-        request = pb.RetirePrefixRequest(prefix=checked_text("prefix", prefix))
+        request = pb.RetirePrefixRequest(prefix=checked_prefix(prefix))
         await self._call("RetirePrefix", request, pb.RetirePrefixResponse, timeout)
 
-    async def retirements_page(self, token: str, timeout: float | None) -> tuple[list[str], str]:
-        request = pb.ListRetirementsRequest(page_token=token)
-        page = await self._call("ListRetirements", request, pb.ListRetirementsResponse, timeout)
-        return list(page.prefixes), page.next_page_token
+    def retirements(self, timeout: float | None) -> Listing[str]:
+        request = pb.ListRetirementsRequest()
+        return Listing(
+            self._caller, "ListRetirements", request, lambda page: page.prefixes, timeout
+        )
 
     async def status(self, timeout: float | None) -> Status:
         status = await self._call("GetStatus", pb.GetStatusRequest(), pb.GetStatusResponse, timeout)
         return Status(
             cluster=status.cluster,
+            cluster_id=status.cluster_id,
             member_id=status.member_id,
             version=status.version,
             algorithm=status.algorithm,
@@ -97,7 +99,7 @@ class _DecisionCursor:
 
     def __init__(self, prefix: str, resume_token: bytes) -> None:
         self.request = pb.WatchDecisionsRequest(
-            prefix=checked_text("prefix", prefix),
+            prefix=checked_prefix(prefix),
             resume_token=checked_bytes("resume token", resume_token),
         )
 
@@ -117,6 +119,10 @@ def decided(outcome: Outcome | None) -> Outcome:
     if outcome is None:
         raise ProtocolError("the member's answer holds no decision")
     return outcome
+
+
+def all_decided(outcomes: Iterable[Outcome | None]) -> list[Outcome]:
+    return Outcomes(decided(outcome) for outcome in outcomes)
 
 
 def _decisions(decisions: Iterable[pb.Decision]) -> tuple[Decision, ...]:

@@ -69,6 +69,17 @@ class ProtocolError(Error):
     """The answer breaks the service's contract."""
 
 
+class DifferentClusterError(Error):
+    """The endpoints lead to different clusters, or the client's cluster has been replaced.
+
+    The call had no effect on the other cluster. It may have had one on the client's own.
+    """
+
+
+class ForkError(Error, RuntimeError):
+    """A fork has made the client, or all of gRPC, unusable in this process."""
+
+
 class ClosedError(Error):
     """The client or the watch was closed. A proposal or write under way may still take effect."""
 

@@ -1,16 +1,16 @@
 """Gets one answer out of many members.
 
 Every call is safe to repeat. So a call that fails goes to the next member at once, and one that is
-slow goes to the next member as well; the first answer counts. That needs no health checks, and
-treats alike a member that is dead, frozen, or cut off from the majority.
+slow goes to the next member as well; the first answer counts. That treats alike a member that
+is dead, frozen, or cut off from the majority.
 
 The exception is a wait for a lock, where each copy would take a place in the queue. It only goes to
-the next member once those that have it fail a health check.
+the next member once those that have it have fallen silent.
 """
 
 import math
 import random
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -19,17 +19,38 @@ from grpc import StatusCode
 
 from yolmt import _clock
 from yolmt import _errors as errors
-from yolmt._transport import Call, Deliver, Failure, Mailbox, Reply, Transport
+from yolmt._transport import (
+    Call,
+    Deliver,
+    Failure,
+    Interrupted,
+    Mailbox,
+    Reply,
+    Transport,
+    WrongCluster,
+)
 
 CallT = TypeVar("CallT", bound=Call)
 
-_PATIENCE_SECONDS = 1.0
+PATIENCE_SECONDS = 1.0
+_MAJORITY_SEARCH_SECONDS = 5.0
 _FIRST_BACKOFF_SECONDS = 0.05
 _LONGEST_BACKOFF_SECONDS = 1.0
 
 # A member without a majority takes about 1 s to refuse a read. An attempt that has lasted well
 # beyond that is really waiting, whatever the same member said before.
 _REALLY_WAITING_SECONDS = 2.0
+
+# A member without a majority keeps these calls waiting, so they time out rather than fail.
+_METHODS_THAT_WAIT = (
+    "Propose",
+    "ProposeBatch",
+    "AwaitDecision",
+    "RetirePrefix",
+    "AcquireLock",
+    "WatchDecisions",
+    "WatchKeys",
+)
 
 # Every member would give the same answer.
 _FINAL: dict[StatusCode, type[errors.Error]] = {
@@ -50,6 +71,8 @@ jitter = random.SystemRandom()
 
 def raise_if_final(method: str, failure: Failure) -> None:
     """Raises the error that `failure` stands for, unless another attempt could succeed."""
+    if isinstance(failure, WrongCluster):
+        raise errors.DifferentClusterError(failure.details)
     if failure.code == StatusCode.FAILED_PRECONDITION and failure.details.startswith(_RETIRED):
         raise errors.RetiredError(failure.details)
     if failure.code == StatusCode.OUT_OF_RANGE and method in _METHODS_WITH_OFFSETS:
@@ -62,6 +85,22 @@ def backoff(failures: int) -> float:
     """A random pause, which doubles with each failure up to a limit."""
     longest = _FIRST_BACKOFF_SECONDS * 2.0 ** min(failures - 1, 16)
     return min(longest, _LONGEST_BACKOFF_SECONDS) * jitter.uniform(0.5, 1)
+
+
+class TimeLimit:
+    """A call's time-out, which runs from the moment that this is made."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self._began = _clock.now()
+        self.deadline = self._began + seconds
+
+    def left(self) -> float:
+        return self.deadline - _clock.now()
+
+    def allows_stale(self) -> bool:
+        """Whether a listing or a watch has looked long enough for a member with a majority."""
+        return _clock.now() - self._began > min(_MAJORITY_SEARCH_SECONDS, self.seconds / 2)
 
 
 @dataclass(slots=True)
@@ -80,34 +119,27 @@ async def first_answer(
     transport: Transport,
     endpoints: tuple[str, ...],
     first: int,
-    timeout: float,
+    limit: TimeLimit,
     method: str,
     start: Callable[[int, float, Deliver], CallT],
-    *,
-    is_sound: Callable[[int, float], Awaitable[bool]] | None = None,
+    patience: float = PATIENCE_SECONDS,
+    is_silent: Callable[[int], bool] | None = None,
 ) -> tuple[int, CallT, Message]:
     """Calls `start(endpoint, seconds left, deliver)` until an attempt succeeds.
 
-    Returns that attempt's endpoint, call and response, and cancels the others. With `is_sound`, no
-    attempt starts while `is_sound(endpoint, seconds)` holds for the member of an open one.
+    Returns that attempt's endpoint, call and response, and cancels the others. An attempt is alone
+    for `patience` seconds, and with `is_silent` also until that holds for its endpoint.
     """
     count = len(endpoints)
     members: list[_Member[CallT]] = [_Member((first + offset) % count) for offset in range(count)]
     mailbox: Mailbox[tuple[_Member[CallT], Reply]] = transport.mailbox()
-    patience = min(_PATIENCE_SECONDS, timeout / max(count, 3))
+    patience = min(patience, limit.seconds / max(count, 3))
     now = next_start = _clock.now()
-    deadline = now + timeout
+    deadline = limit.deadline
 
     def attempt(member: _Member[CallT]) -> None:
         member.started_at = now
         member.call = start(member.index, deadline - now, lambda it: mailbox.put((member, it)))
-
-    async def waits_at_sound_member() -> bool:
-        for member in members:
-            seconds = min(_PATIENCE_SECONDS, deadline - _clock.now())
-            if is_sound and member.call and await is_sound(member.index, seconds):
-                return True
-        return False
 
     try:
         while now < deadline:
@@ -118,9 +150,7 @@ async def first_answer(
             )
             due = max(next_start, idle.not_before) if idle else math.inf
             if idle and due <= now:
-                is_needed = not await waits_at_sound_member()
-                now = _clock.now()
-                if is_needed and now < deadline:
+                if not is_silent or all(is_silent(each.index) for each in members if each.call):
                     attempt(idle)
                 next_start = now + patience
                 continue
@@ -135,12 +165,13 @@ async def first_answer(
                 assert call is not None
                 return member.index, call, reply
             raise_if_final(method, reply)
-            member.failures += 1
+            # After an interruption the same address may lead to another member.
+            member.failures = 1 if isinstance(reply, Interrupted) else member.failures + 1
             member.last_failure = reply
             member.not_before = now + backoff(member.failures)
             # An overloaded member's peers are likely to be overloaded too.
             next_start = member.not_before if reply.code == StatusCode.RESOURCE_EXHAUSTED else now
-        raise _timed_out(members, endpoints, timeout, now)
+        raise _timed_out(members, endpoints, method, limit.seconds, now)
     finally:
         for member in members:
             if member.call is not None:
@@ -148,7 +179,11 @@ async def first_answer(
 
 
 def _timed_out(
-    members: list[_Member[CallT]], endpoints: tuple[str, ...], timeout: float, now: float
+    members: list[_Member[CallT]],
+    endpoints: tuple[str, ...],
+    method: str,
+    timeout: float,
+    now: float,
 ) -> errors.Error:
     causes = []
     waiting = overloaded = False
@@ -158,6 +193,7 @@ def _timed_out(
             waiting = True
             causes.append(f"{endpoints[member.index]}: no answer yet")
         elif failure:
+            waiting |= isinstance(failure, Interrupted) and method in _METHODS_THAT_WAIT
             overloaded |= failure.code == StatusCode.RESOURCE_EXHAUSTED
             causes.append(f"{endpoints[member.index]}: {_explain(failure)}")
     detail = f"{timeout:.3g} s ({'; '.join(causes)})"

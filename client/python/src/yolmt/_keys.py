@@ -2,8 +2,9 @@
 
 from google.protobuf.message import Message
 
-from yolmt._arguments import checked_bytes, checked_text, optional_number, ttl_ms
+from yolmt._arguments import checked_bytes, checked_prefix, checked_text, optional_number, ttl_ms
 from yolmt._caller import Caller
+from yolmt._listing import Listing
 from yolmt._resuming import ResumingStream
 from yolmt._types import KeyBatch, KeyEntry, KeyResult
 from yolmt._writes import outcome_of, write, write_options
@@ -52,19 +53,18 @@ class Keys:
         response = await write(self._caller, "DeleteKey", request, pb.DeleteKeyResponse, timeout)
         return _result(response)
 
-    async def page(
-        self, prefix: str, token: str, timeout: float | None
-    ) -> tuple[list[KeyEntry], str]:
-        request = pb.ListKeysRequest(prefix=checked_text("prefix", prefix), page_token=token)
-        page = await self._caller.call("ListKeys", request, pb.ListKeysResponse, timeout)
-        return [_entry(each) for each in page.entries], page.next_page_token
+    def entries(self, prefix: str, timeout: float | None) -> Listing[KeyEntry]:
+        request = pb.ListKeysRequest(prefix=checked_prefix(prefix))
+        return Listing(
+            self._caller, "ListKeys", request, lambda page: map(_entry, page.entries), timeout
+        )
 
     def watch_key(self, key: str, resume_token: bytes) -> ResumingStream[KeyBatch]:
         request = pb.WatchKeysRequest(key=checked_text("key", key))
         return ResumingStream(self._caller, _KeyCursor(request, resume_token))
 
     def watch_prefix(self, prefix: str, resume_token: bytes) -> ResumingStream[KeyBatch]:
-        request = pb.WatchKeysRequest(prefix=checked_text("prefix", prefix))
+        request = pb.WatchKeysRequest(prefix=checked_prefix(prefix))
         return ResumingStream(self._caller, _KeyCursor(request, resume_token))
 
 

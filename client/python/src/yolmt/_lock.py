@@ -6,6 +6,7 @@ from yolmt._blocking_transport import run
 from yolmt._errors import LockLostError
 from yolmt._lease import Lease
 from yolmt._types import LockGrant
+from yolmt._warnings import warn
 
 
 class _Lock:
@@ -30,6 +31,10 @@ class _Lock:
         was first sent.
         """
         return self._lease.seconds_left() > 0
+
+    def __bool__(self) -> bool:
+        warn("a lock is true even after it is lost: test `.held`, or `is not None`")
+        return True
 
     def check(self) -> None:
         """Raises `LockLostError`, with the cause, unless the lock is held."""

@@ -9,11 +9,27 @@ from typing import Generic, Protocol, TypeVar
 from google.protobuf.empty_pb2 import Empty
 from google.protobuf.message import Message
 
+from yolmt import _fork
 from yolmt._caller import Caller
-from yolmt._errors import ClosedError, DeadlineExceededError, Error, ProtocolError
+from yolmt._errors import (
+    ClosedError,
+    DeadlineExceededError,
+    DifferentClusterError,
+    Error,
+    ProtocolError,
+)
 from yolmt._failover import backoff, first_answer, raise_if_final
 from yolmt._settings import checked_timeout
-from yolmt._transport import CANCELLED, STREAM_ENDED, Deliver, Failure, Mailbox, Reply, Stream
+from yolmt._transport import (
+    CANCELLED,
+    STREAM_ENDED,
+    Deliver,
+    Failure,
+    Interrupted,
+    Mailbox,
+    Reply,
+    Stream,
+)
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -57,7 +73,7 @@ class ResumingStream(Generic[T]):
         self._caller = caller
         self._cursor = cursor
         self._items: deque[T] = deque()
-        self._endpoint = caller.preferred
+        self._endpoint: int | None = None
         self._stream: Stream | None = None
         self._in_sequel = False
         self._opened_at = 0.0
@@ -69,6 +85,7 @@ class ResumingStream(Generic[T]):
         self.closed = False
 
     async def next(self, timeout: float) -> T:
+        _fork.check(self._caller.connections)
         if self._busy:
             raise RuntimeError(f"a {self._cursor.what} has only one reader at a time")
         self._busy = True
@@ -80,14 +97,16 @@ class ResumingStream(Generic[T]):
                     raise EndOfStreamError
                 self._advance(await self._next_response(deadline, timeout))
             return self._items.popleft()
-        except Error:
+        except Error as error:
             self._check_open()
+            if isinstance(error, DifferentClusterError):
+                self._choose_next_member()
             raise
         finally:
             self._busy = False
 
     def close(self) -> None:
-        if not self.closed:
+        if not self.closed and not _fork.is_inherited(self._caller.connections):
             self.closed = True
             self._drop_stream()
             self._mailbox.put(CANCELLED)
@@ -99,9 +118,8 @@ class ResumingStream(Generic[T]):
                 self._ended = True
             else:
                 self._in_sequel = True
-                self._adopt(
-                    self._caller.transport.stream(self._endpoint, self._cursor.method, sequel)
-                )
+                connections, method = self._caller.connections, self._cursor.method
+                self._adopt(connections.stream(self._member(), method, sequel))
             return
         try:
             self._items.extend(self._cursor.advance(response))
@@ -131,24 +149,27 @@ class ResumingStream(Generic[T]):
             # A member that is cut off would take the stream again, and again have nothing to say.
             self._choose_next_member()
             steady = time.monotonic() - self._opened_at > _STEADY_SECONDS
-            self._failures = 1 if steady else self._failures + 1
+            self._failures = 1 if steady or isinstance(reply, Interrupted) else self._failures + 1
             await self._mailbox.take(min(backoff(self._failures), deadline - time.monotonic()))
         raise DeadlineExceededError(f"the {self._cursor.what} had nothing new for {timeout:.3g} s")
 
     async def _open(self, timeout: float) -> Message:
-        transport, method = self._caller.transport, self._cursor.method
+        caller, method = self._caller, self._cursor.method
+        limit = await caller.prepare(timeout)
         # gRPC may encode the request later, when the cursor has already changed its own.
         request = copy.copy(self._cursor.request)
         self._in_sequel = False
 
         def start(endpoint: int, _: float, deliver: Deliver) -> Stream:
             self._check_open()
-            stream = transport.stream(endpoint, method, request)
+            stream = caller.connections.stream(
+                endpoint, method, request, allow_stale=limit.allows_stale()
+            )
             self._read(stream, deliver)
             return stream
 
         self._endpoint, stream, response = await first_answer(
-            transport, self._caller.settings.endpoints, self._endpoint, timeout, method, start
+            caller.transport, caller.settings.endpoints, self._member(), limit, method, start
         )
         self._adopt(stream)
         return response
@@ -170,8 +191,11 @@ class ResumingStream(Generic[T]):
         if stream is not None:
             stream.cancel()
 
+    def _member(self) -> int:
+        return self._caller.preferred if self._endpoint is None else self._endpoint
+
     def _choose_next_member(self) -> None:
-        self._endpoint = (self._endpoint + 1) % len(self._caller.settings.endpoints)
+        self._endpoint = (self._member() + 1) % len(self._caller.settings.endpoints)
 
     def _check_open(self) -> None:
         if self.closed:

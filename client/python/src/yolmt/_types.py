@@ -2,16 +2,39 @@
 
 import enum
 from dataclasses import dataclass
+from typing import TypeVar
+
+from yolmt._warnings import warn
+
+OutcomeT = TypeVar("OutcomeT", bound="Outcome | None")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Outcome:
-    """The answer to a proposal."""
+    """The answer to a proposal. It is true even if the proposal lost, so test `chosen`."""
 
     value: bytes
     """The decided value, which may be another client's."""
     chosen: bool
     """Whether it equals the proposed one. To tell rivals apart, make each one's value unique."""
+
+    def __bool__(self) -> bool:
+        warn(
+            "an Outcome is true even if the proposal lost: test `.chosen` to learn whether it won, "
+            "or `is not None` to learn whether a detached proposal is decided"
+        )
+        return True
+
+
+class Outcomes(list[OutcomeT]):
+    """The answers to a batch: a list that warns when it is mistaken for "all have won"."""
+
+    __slots__ = ()
+
+    def __bool__(self) -> bool:
+        if len(self) > 0:
+            warn("a batch's outcomes are true even if its proposals lost: test each `.chosen`")
+        return len(self) > 0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -186,3 +209,5 @@ class Status:
     quota_bytes: int
     members: tuple[MemberStatus, ...]
     """Every member, the answering one included, in order of id."""
+    cluster_id: str = ""
+    """The cluster's identity. Empty if the member does not know one."""
