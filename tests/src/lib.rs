@@ -19,6 +19,7 @@
 //! process's log, and no process outlives its test.
 
 mod address;
+mod balancer;
 mod calls;
 mod cli;
 mod cluster;
@@ -42,6 +43,7 @@ mod wait;
 mod workload;
 
 pub use address::{Host, PortBlock};
+pub use balancer::Balancer;
 pub use calls::{Stub, assert_no_answer, channel, is_unavailable, proposal, stub, with_deadline};
 pub use cli::{Cli, Output};
 pub use cluster::{Builder, Cluster};

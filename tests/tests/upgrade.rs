@@ -288,6 +288,51 @@ async fn check_refused(cluster: &Cluster, released: u32) {
 
 #[tokio::test]
 #[ignore = "run by `make test-upgrade`"]
+async fn a_member_that_waits_to_stop_counts_on_released_peers() {
+    let cluster = released_cluster(3, "indulgent").await;
+    let (released, current) = (cluster.member(1), cluster.member(3));
+    current.set_flag("--shutdown-wait", "1h");
+    switch(&cluster, 3, Build::Current).await;
+    released.kill();
+    current.process().signal(nix::sys::signal::Signal::SIGTERM);
+    current.wait_log("waiting to stop: ").await;
+    current.decide_many("meanwhile/", 100).await;
+    released.start();
+    assert_eq!(current.wait_exit().await.code(), Some(0));
+    assert_eq!(released.propose("afterwards", "decided").await, "decided");
+}
+
+#[tokio::test]
+#[ignore = "run by `make test-upgrade`"]
+async fn a_released_cluster_gets_its_identity_with_the_last_upgrade_and_keeps_it() {
+    let cluster = released_cluster(3, "indulgent").await;
+    switch(&cluster, 1, Build::Current).await;
+    switch(&cluster, 2, Build::Current).await;
+    assert_eq!(cluster.member(1).status().await.cluster_id, "");
+    switch(&cluster, 3, Build::Current).await;
+    let identity = async |id| {
+        let known =
+            async || Some(cluster.member(id).status().await.cluster_id).filter(|it| it.len() == 32);
+        eventually("the cluster's identity", known).await
+    };
+    let first = identity(1).await;
+    assert_eq!([identity(2).await, identity(3).await], [first.clone(), first.clone()]);
+
+    // The directory that the released build fills anew learns it from the others.
+    switch(&cluster, 3, Build::Released).await;
+    cluster.member(3).kill();
+    cluster.member(3).wipe();
+    cluster.member(3).start();
+    cluster.wait_ready().await;
+    for id in [1, 3] {
+        switch(&cluster, id, Build::Released).await;
+        switch(&cluster, id, Build::Current).await;
+        assert_eq!(identity(id).await, first);
+    }
+}
+
+#[tokio::test]
+#[ignore = "run by `make test-upgrade`"]
 async fn keys_locks_and_logs_are_refused_while_a_member_is_too_old() {
     let cluster = released_cluster(3, "indulgent").await;
     let mut kept = cluster.member(1).decide_many("before/", 20).await;

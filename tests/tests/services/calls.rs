@@ -32,11 +32,15 @@ pub async fn start(size: u32) -> Cluster {
 
 pub async fn start_with(builder: Builder) -> Cluster {
     let cluster = builder.start().await;
+    wait_for_services(&cluster).await;
+    cluster
+}
+
+pub async fn wait_for_services(cluster: &Cluster) {
     for member in cluster.members() {
         let listing = async || keys(member).list_keys(ListKeysRequest::default()).await;
         eventually("the services", listing).await;
     }
-    cluster
 }
 
 #[track_caller]

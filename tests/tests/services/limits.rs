@@ -3,7 +3,7 @@
 use tonic::Code;
 use yolmt_proto::v1::WriteOutcome::Applied;
 use yolmt_proto::v1::*;
-use yolmt_tests::{Cluster, Member, eventually, in_time, proposal};
+use yolmt_tests::{Cluster, Member, Shim, eventually, in_time, proposal};
 
 use crate::calls::*;
 
@@ -121,11 +121,13 @@ async fn waiters_for_a_lock_are_limited_and_one_that_leaves_makes_room() {
 #[tokio::test]
 async fn writes_that_wait_for_a_majority_are_limited_in_bytes() {
     // A member that has noticed the loss of its majority ends the calls that wait.
-    let builder = Cluster::builder(3).flag("--suspect-after-ticks", "100000");
-    let cluster = start_with(builder.flag("--max-open-bytes", "4MiB")).await;
+    let builder = Cluster::builder(3).flag("--suspect-after-ticks", "10000");
+    let cluster = builder.flag("--max-open-bytes", "4MiB").build();
+    let disks = [2, 3].map(|id| Shim::install(cluster.member(id)));
+    cluster.start_all().await;
+    wait_for_services(&cluster).await;
     let member = cluster.member(1);
-    cluster.member(2).pause();
-    cluster.member(3).pause();
+    disks.iter().for_each(Shim::hold_syncs);
     let mut waiting = Vec::new();
     for count in 1..4 {
         let (mut stub, request) = (logs(member), appending("l", &[vec![count; 1 << 20]]));
@@ -135,8 +137,7 @@ async fn writes_that_wait_for_a_majority_are_limited_in_bytes() {
     let refused = keys(member).put_key(putting("k", vec![0; 1 << 20])).await;
     assert_fails(refused, Code::ResourceExhausted, "--max-open-bytes");
 
-    cluster.member(2).resume();
-    cluster.member(3).resume();
+    disks.iter().for_each(Shim::mend);
     for (offset, write) in (0..).zip(waiting) {
         let response = in_time("an append", write).await.unwrap().unwrap().into_inner();
         assert_eq!((response.outcome(), response.offset), (Applied, offset));
