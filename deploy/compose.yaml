@@ -7,11 +7,15 @@ x-settings: &settings
   YOLMT_PEER_LISTEN: 0.0.0.0:7801
   YOLMT_METRICS_LISTEN: 0.0.0.0:7901
   YOLMT_INSECURE: "true"
+  # For the commands that are run in a member's container.
+  YOLMT_ENDPOINTS: member1:7701,member2:7701,member3:7701
 
 x-member: &member
   image: ${YOLMT_IMAGE:-yolmt:local}
   restart: unless-stopped
   read_only: true
+  # For `yolmt import -` and `yolmt export`.
+  tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   healthcheck:

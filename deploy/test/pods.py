@@ -1,14 +1,27 @@
 """Does in Docker what Kubernetes and cert-manager would do with rendered manifests.
 
 Commands, environment, host names, users, mounts, probes and certificates all come from the
-manifests. Scheduling, network policy and disruption budgets have no counterpart here.
+manifests. A Service is a name for the pods that it selects. Scheduling, network policy and
+disruption budgets have no counterpart here.
 """
 
 import os
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import images
-from support import LABEL, NO_OUTSIDE_DNS, RUN, Containers, address, http_get, run
+from support import (
+    LABEL,
+    NO_OUTSIDE_DNS,
+    RUN,
+    Containers,
+    address,
+    http_get,
+    inspect,
+    run,
+    wait_for,
+)
 
 IMAGES = {"yolmt:local": images.yolmt, "yolmt-algorithm:local": images.algorithm}
 USAGES = {"server auth": "serverAuth", "client auth": "clientAuth"}
@@ -52,8 +65,7 @@ class Pods:
         self.manifests = manifests
         self.directory = directory
         self.containers = containers
-        prefix = manifests.one("StatefulSet")["metadata"]["name"]
-        self.names = [f"{prefix}-{n}" for n in range(manifests.stateful_set["replicas"])]
+        self.names = manifests.names
         self.secrets = directory / "secrets"
         issue_certificates(manifests, self.secrets)
 
@@ -62,7 +74,7 @@ class Pods:
 
     def start(self, pod):
         """One idle container holds the pod's network, and the others join it."""
-        services = self.manifests.all("Service")
+        services = self.manifests.services_of(pod)
         names = [f"{pod}.{self.manifests.stateful_set['serviceName']}", *services]
         network = (f"--network={NETWORK}", NO_OUTSIDE_DNS, *(f"--network-alias={n}" for n in names))
         idle = (images.debian(), "sleep", "1200")
@@ -70,6 +82,38 @@ class Pods:
         for spec in self.manifests.pod["containers"]:
             arguments = (f"--network=container:{sandbox}", *self.arguments(pod, spec))
             self.containers.start(f"{pod}-{spec['name']}", *arguments)
+
+    def wait_until_ready(self, *pods):
+        for pod in pods:
+            wait_for(f"{pod} to be ready", lambda pod=pod: self.probe(pod, "readiness"))
+
+    def delete(self, *pods):
+        """Stops all their containers at once, as kubelets do. Each must end by itself, in time."""
+        grace = self.manifests.pod["terminationGracePeriodSeconds"]
+        deadline = time.monotonic() + grace
+
+        def stop(pod, spec):
+            container = self.container(pod, spec["name"])
+            if hook := spec.get("lifecycle", {}).get("preStop"):
+                run("docker", "exec", container, *hook["exec"]["command"], timeout=grace)
+            run("docker", "stop", f"--time={max(1, int(deadline - time.monotonic()))}", container)
+            assert inspect(container)["State"]["ExitCode"] == 0, f"{container} ignored SIGTERM"
+
+        specs = self.manifests.pod["containers"]
+        with ThreadPoolExecutor(len(pods) * len(specs)) as pool:
+            for stopped in [pool.submit(stop, pod, spec) for pod in pods for spec in specs]:
+                stopped.result()
+        self.remove(*pods)
+
+    def remove(self, *pods):
+        """Kills them. Their volumes stay."""
+        for pod in pods:
+            for name in [*(spec["name"] for spec in self.manifests.pod["containers"]), "sandbox"]:
+                self.containers.remove(self.container(pod, name))
+
+    def inside(self, pod, name="yolmt"):
+        """The prefix of a command line, as with `kubectl exec -i`."""
+        return "docker", "exec", "--interactive", self.container(pod, name), "yolmt"
 
     def arguments(self, pod, spec):
         user = self.manifests.pod["securityContext"]

@@ -87,13 +87,17 @@ class Containers:
         run("docker", "run", "--detach", LABEL, f"--name={name}", *arguments)
         return name
 
+    def remove(self, name):
+        self.names.remove(name)
+        print(f"--- {name}\n{logs(name)}")
+        attempt("docker", "rm", "--force", "--volumes", name)
+
     def __enter__(self):
         return self
 
     def __exit__(self, *_):
-        for name in reversed(self.names):
-            print(f"--- {name}\n{logs(name)}")
-            attempt("docker", "rm", "--force", "--volumes", name)
+        while self.names:
+            self.remove(self.names[-1])
 
 
 def assert_decides(*yolmt):
@@ -101,6 +105,17 @@ def assert_decides(*yolmt):
     assert run(*yolmt, "propose", "check", "first", "--timeout=60s") == "first"
     rival = attempt(*yolmt, "propose", "check", "second", "--timeout=60s")
     assert (rival.returncode, rival.stdout.strip()) == (3, "first"), rival.stderr
+
+
+def assert_commands_work(*yolmt):
+    """`yolmt` is the prefix of a command line in a member's container, with its input open."""
+
+    def problems():
+        return json.loads(run(*yolmt, "status", "--json", input=""))["problems"]
+
+    wait_for("a status without problems", lambda: not problems())
+    run(*yolmt, "import", "-", input='{"instance": "imported", "value": "piped"}\n')
+    assert run(*yolmt, "get", "imported", input="") == "piped"
 
 
 def assert_dev_decides(*image):

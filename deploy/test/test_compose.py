@@ -6,7 +6,7 @@ import pytest
 
 import images
 from compose import MEMBERS, NETWORK, Load, running_cluster
-from support import RUN, address, assert_decides, inspect, once, run, wait_for
+from support import RUN, address, assert_commands_work, assert_decides, inspect, once, run, wait_for
 
 
 @pytest.fixture
@@ -22,6 +22,7 @@ def test_members_are_healthy_confined_and_published_on_loopback(cluster):
         endpoint = cluster.published(member, 7701)
         assert endpoint.startswith("127.0.0.1:")
         assert_decides(*once(f"--env=YOLMT_ENDPOINTS={endpoint}", images.yolmt(), network="host"))
+    assert_commands_work("docker", "exec", "--interactive", cluster.container("member1"), "yolmt")
 
 
 def kill_each(cluster, load):

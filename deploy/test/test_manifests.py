@@ -47,10 +47,36 @@ def test_members_can_find_each_other_before_they_are_ready(manifests):
     assert services[name]["spec"]["clusterIP"] == "None"
     assert services[name]["spec"]["publishNotReadyAddresses"]
     assert "publishNotReadyAddresses" not in services["yolmt"]["spec"]
+
+
+def test_each_member_has_an_address_that_outlives_its_pods(manifests):
+    services = manifests.all("Service")
+    assert services.keys() == {"yolmt", "yolmt-peers", *manifests.names}
+    for pod in manifests.names:
+        assert set(manifests.services_of(pod)) == {"yolmt", "yolmt-peers", pod}
+        spec = services[pod]["spec"]
+        assert "clusterIP" not in spec
+        assert spec["publishNotReadyAddresses"]
+        assert {port["name"] for port in spec["ports"]} == {"grpc", "peer"}
     assert manifests.settings["YOLMT_MEMBERS"].split(",") == [
-        f"{ordinal + 1}=yolmt-{ordinal}.{name}:{manifests.ports['peer']}"
-        for ordinal in range(manifests.stateful_set["replicas"])
+        f"{number}={pod}:{manifests.ports['peer']}" for number, pod in enumerate(manifests.names, 1)
     ]
+    assert manifests.settings["YOLMT_ENDPOINTS"].split(",") == [
+        f"{pod}:{manifests.ports['grpc']}" for pod in manifests.names
+    ]
+
+
+def test_the_server_certificate_holds_every_name_of_a_member():
+    manifests = render("overlays/production")
+    names = manifests.all("Certificate")["yolmt-server"]["spec"]["dnsNames"]
+    assert {"yolmt", *manifests.names, *(f"{it}.yolmt-peers" for it in manifests.names)} <= {*names}
+
+
+def test_the_grace_period_covers_the_wait_and_the_drain(manifests):
+    steps = [manifests.settings[f"YOLMT_SHUTDOWN_{step}"] for step in ("WAIT", "DRAIN")]
+    seconds = [int(step.removesuffix("s")) for step in steps]
+    assert min(seconds) > 0
+    assert manifests.pod["terminationGracePeriodSeconds"] >= sum(seconds) + 10
 
 
 def test_selectors_and_port_names_match_the_pods(manifests):
@@ -63,19 +89,39 @@ def test_selectors_and_port_names_match_the_pods(manifests):
     for monitor in manifests.all("PodMonitor").values():
         selectors.append(monitor["spec"]["selector"])
         assert [it["port"] for it in monitor["spec"]["podMetricsEndpoints"]] == ["metrics"]
-    for service in manifests.all("Service").values():
-        selectors.append({"matchLabels": service["spec"]["selector"]})
+    for name, service in manifests.all("Service").items():
+        if name not in manifests.names:
+            selectors.append({"matchLabels": service["spec"]["selector"]})
         for port in service["spec"]["ports"]:
             assert manifests.ports[port["targetPort"]] == port["port"]
     assert all(selector == {"matchLabels": manifests.labels} for selector in selectors)
 
 
-def test_only_members_reach_the_peer_port(manifests):
+def admitted(manifests, number, protocol="TCP"):
+    """The `from` of each rule that covers a port. None stands for anyone."""
+
+    def covers(port):
+        first = port.get("port", number)
+        in_range = first <= number <= port.get("endPort", first)
+        return in_range and port.get("protocol", "TCP") == protocol
+
     rules = manifests.one("NetworkPolicy")["spec"]["ingress"]
-    opened = [(port["port"], rule.get("from")) for rule in rules for port in rule["ports"]]
-    assert sorted(port for port, _ in opened) == sorted(manifests.ports.values())
+    return [rule.get("from") for rule in rules if any(map(covers, rule["ports"]))]
+
+
+def test_only_members_reach_the_peer_port_and_only_clients_the_client_port(manifests):
     members = [{"podSelector": {"matchLabels": manifests.labels}}]
-    assert dict(opened)[manifests.ports["peer"]] == members
+    assert admitted(manifests, manifests.ports["peer"]) == [members]
+    labelled = {"namespaceSelector": {"matchLabels": {"yolmt-client": "true"}}}
+    assert admitted(manifests, manifests.ports["grpc"]) == [[{"podSelector": {}}, labelled]]
+    assert None in admitted(manifests, manifests.ports["metrics"])
+
+
+def test_other_ports_are_open_only_if_the_pods_have_an_application(manifests):
+    has_application = any(it["name"] == "application" for it in manifests.pod["containers"])
+    others = [(n, "TCP") for n in range(1, 65536) if n not in manifests.ports.values()]
+    for port in [*others, (53, "UDP"), (7701, "UDP"), (9000, "SCTP")]:
+        assert admitted(manifests, *port) == ([None] if has_application else [])
 
 
 def test_pods_meet_the_restricted_standard(manifests):

@@ -1,7 +1,5 @@
 """The .deb installs on a bare Debian, and what it installs works."""
 
-import configparser
-import shlex
 import shutil
 from pathlib import Path
 
@@ -22,6 +20,17 @@ from support import (
 )
 
 UNIT = "/lib/systemd/system/yolmt.service"
+# systemd must be able to mount, and to write to the container's own cgroup, of version 1 or 2.
+# It starts only the journal, and none of the units that set a machine up.
+SYSTEMD_OPTIONS = (
+    *("--network=none", "--cgroupns=private", "--env=container=docker", "--tmpfs=/run"),
+    *("--cap-add=SYS_ADMIN", "--security-opt=apparmor=unconfined"),
+    *(f"--tmpfs={top}/systemd/system/sysinit.target.wants" for top in ("/lib", "/etc")),
+)
+BOOT = (
+    "cd /sys/fs/cgroup; [ -d systemd ] && cd systemd; mount -o remount,bind,rw . && "
+    "exec /lib/systemd/systemd --unit=systemd-journald.service"
+)
 
 
 @pytest.fixture(scope="module")
@@ -54,21 +63,24 @@ def test_systemd_accepts_the_unit_and_it_is_not_enabled(image):
     assert attempt(*once(image, "systemctl", "is-enabled", "yolmt")).stdout.strip() == "disabled"
 
 
-def test_the_command_of_the_unit_decides_as_its_user(image):
-    unit = configparser.ConfigParser()
-    unit.read_string(run(*once(image, "cat", UNIT)))
-    service = unit["Service"]
-    uid = run(*once(image, "id", "-u", service["User"]))
-    # What StateDirectory and ProtectSystem=strict leave writable.
-    state = f"--tmpfs=/var/lib/{service['StateDirectory']}:uid={uid},mode=700"
-    options = (f"--user={service['User']}", f"--env={service['Environment']}", "--read-only", state)
+@pytest.mark.parametrize("disk", [None, "/srv/disk", "/mnt/disk", "/home"])
+def test_the_service_decides_under_systemd(image, disk):
+    options = [*SYSTEMD_OPTIONS, *([f"--tmpfs={disk}"] if disk else [])]
     with Containers() as containers:
-        command = service["ExecStart"].split()
-        member = containers.start("unit", "--network=none", *options, image, *command)
-        assert_decides("docker", "exec", "--env=YOLMT_ENDPOINTS=127.0.0.1:7701", member, "yolmt")
+        host = ("docker", "exec", containers.start("systemd", *options, image, "sh", "-c", BOOT))
+        wait_for("systemd", lambda: attempt(*host, "systemctl", "show").returncode == 0)
+        directory = f"{disk or '/var/lib'}/yolmt"
+        if disk:
+            run(*host, "install", "-d", "-o", "yolmt", "-g", "yolmt", "-m", "700", directory)
+            run(*host, "sh", "-c", f"echo YOLMT_DATA_DIR={directory}/data >>/etc/default/yolmt")
+        run(*host, "systemctl", "start", "yolmt")
+        assert_decides(*host, "env", "YOLMT_ENDPOINTS=127.0.0.1:7701", "yolmt")
+        assert run(*host, "stat", "--format=%U", f"{directory}/data/CURRENT") == "yolmt"
 
-        run("docker", "exec", "--env=MAINPID=1", member, *shlex.split(service["ExecReload"]))
-        wait_for("the reload", lambda: "SIGHUP" in attempt("docker", "logs", member).stderr)
+        run(*host, "systemctl", "reload", "yolmt")
+        wait_for("the reload", lambda: "SIGHUP" in run(*host, "journalctl", "--unit=yolmt"))
+        run(*host, "systemctl", "stop", "yolmt")
+        assert run(*host, "systemctl", "show", "--value", "--property=Result", "yolmt") == "success"
 
 
 def test_the_settings_file_names_real_options(image):

@@ -3,6 +3,7 @@ kind: Kustomization
 resources:
   - statefulset.yaml
   - services.yaml
+  - pod-services.yaml
   - disruptionbudget.yaml
   - networkpolicy.yaml
 labels:

@@ -1,10 +1,11 @@
+# Gives each pod the name yolmt-N.yolmt-peers, whose address changes with the pod.
 apiVersion: v1
 kind: Service
 metadata:
   name: yolmt-peers
 spec:
   clusterIP: None
-  # Members must find each other in order to become ready.
+  # Members that use these names must find each other in order to become ready.
   publishNotReadyAddresses: true
   selector:
     app.kubernetes.io/name: yolmt

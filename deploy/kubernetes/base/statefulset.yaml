@@ -22,6 +22,8 @@ spec:
       automountServiceAccountToken: false
       # The links of a Service named yolmt would be YOLMT_* variables, like the options.
       enableServiceLinks: false
+      # YOLMT_SHUTDOWN_WAIT and YOLMT_SHUTDOWN_DRAIN, and 10 s more.
+      terminationGracePeriodSeconds: 135
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001
@@ -55,7 +57,10 @@ spec:
                 fieldRef:
                   fieldPath: metadata.name
             - name: YOLMT_MEMBERS
-              value: 1=yolmt-0.yolmt-peers:7801,2=yolmt-1.yolmt-peers:7801,3=yolmt-2.yolmt-peers:7801
+              value: 1=yolmt-0:7801,2=yolmt-1:7801,3=yolmt-2:7801
+            # For the commands that are run in this container.
+            - name: YOLMT_ENDPOINTS
+              value: yolmt-0:7701,yolmt-1:7701,yolmt-2:7701
             - name: YOLMT_LISTEN
               value: 0.0.0.0:7701
             - name: YOLMT_PEER_LISTEN
@@ -67,6 +72,12 @@ spec:
             # Half of the volume, which leaves room for compaction.
             - name: YOLMT_QUOTA_BYTES
               value: 8GiB
+            # A rollout, or `kubectl delete`, may stop this pod while another is down.
+            - name: YOLMT_SHUTDOWN_WAIT
+              value: 120s
+            # Nodes go on routing to a pod for a moment after it is told to stop.
+            - name: YOLMT_SHUTDOWN_DRAIN
+              value: 5s
             - name: YOLMT_LOG_FORMAT
               value: json
             - name: YOLMT_INSECURE
@@ -116,6 +127,12 @@ spec:
           volumeMounts:
             - name: data
               mountPath: /var/lib/yolmt
+            - name: yolmt-tmp
+              mountPath: /tmp
+      volumes:
+        # For `yolmt import -` and `yolmt export`. A size limit would get the member evicted.
+        - name: yolmt-tmp
+          emptyDir: {}
   volumeClaimTemplates:
     - metadata:
         name: data

@@ -3,3 +3,7 @@ apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 patches:
   - path: statefulset.yaml
+  - path: networkpolicy.yaml
+    target:
+      kind: NetworkPolicy
+      name: yolmt

@@ -37,3 +37,9 @@ spec:
             readOnlyRootFilesystem: true
             capabilities:
               drop: [ALL]
+          volumeMounts:
+            - name: application-tmp
+              mountPath: /tmp
+      volumes:
+        - name: application-tmp
+          emptyDir: {}

@@ -17,6 +17,15 @@ spec:
         - name: algorithm
           image: yolmt-algorithm:local
           args: [--listen, "unix:///run/yolmt/algorithm.sock"]
+          # The member needs its algorithm while it waits to stop and drains, so this container
+          # is not signalled until the member's metrics port has closed.
+          lifecycle:
+            preStop:
+              exec:
+                command:
+                  - bash
+                  - -c
+                  - while (true </dev/tcp/127.0.0.1/7901) 2>/dev/null; do sleep 0.5; done
           resources:
             requests:
               cpu: 250m

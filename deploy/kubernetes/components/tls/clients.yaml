@@ -31,6 +31,11 @@ spec:
   secretName: yolmt-server-tls
   dnsNames:
     - yolmt
+    - yolmt-0
+    - yolmt-1
+    - yolmt-2
+    - yolmt-3
+    - yolmt-4
     - yolmt-0.yolmt-peers
     - yolmt-1.yolmt-peers
     - yolmt-2.yolmt-peers

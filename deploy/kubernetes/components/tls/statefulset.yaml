@@ -22,6 +22,15 @@ spec:
               value: /etc/yolmt/server/tls.key
             - name: YOLMT_CLIENT_CA
               value: /etc/yolmt/server/ca.crt
+            # For the commands that are run in this container.
+            - name: YOLMT_CA_FILE
+              value: /etc/yolmt/client/ca.crt
+            - name: YOLMT_CERT_FILE
+              value: /etc/yolmt/client/tls.crt
+            - name: YOLMT_KEY_FILE
+              value: /etc/yolmt/client/tls.key
+            - name: YOLMT_SERVER_NAME
+              value: yolmt
           # Whole directories: a subPath mount would never see a renewed certificate.
           volumeMounts:
             - name: peer-tls
@@ -29,6 +38,9 @@ spec:
               readOnly: true
             - name: server-tls
               mountPath: /etc/yolmt/server
+              readOnly: true
+            - name: command-tls
+              mountPath: /etc/yolmt/client
               readOnly: true
       volumes:
         - name: peer-tls
@@ -39,3 +51,9 @@ spec:
           secret:
             secretName: yolmt-server-tls
             defaultMode: 0440
+        - name: command-tls
+          secret:
+            secretName: yolmt-application-tls
+            defaultMode: 0440
+            # The member itself does not need it.
+            optional: true
