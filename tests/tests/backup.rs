@@ -155,7 +155,14 @@ async fn export_fails_if_two_members_disagree() {
     let path = one.scratch().join("backup.jsonl");
     let export = Cli::new(["export", "--endpoints", &endpoints.join(","), "--output"]).arg(&path);
     let error = export.run().await.expect_code(1).stderr;
-    assert_mentions(&error, &[&endpoints[0], &endpoints[1], "different decisions for \"a\""]);
+    assert_mentions(&error, &[&endpoints[0], &endpoints[1], "different clusters"]);
+
+    let mut export = Cli::new(["export", "--output"]).arg(&path);
+    for member in [one.member(1), two.member(1)] {
+        member.terminate().await;
+        export = export.arg("--data-dir").arg(member.data_dir());
+    }
+    assert_mentions(&export.run().await.expect_code(1).stderr, &["different decisions for \"a\""]);
     assert_eq!(one.scratch().read_dir().unwrap().count(), 1, "a file was left behind");
 }
 

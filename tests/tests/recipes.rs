@@ -48,7 +48,7 @@ async fn race(index: usize, contender: &str) -> Vec<Vec<String>> {
 
 #[tokio::test]
 async fn each_job_is_claimed_exactly_once() {
-    for winners in race(0, "claim $round worker-$rival && echo $rival").await {
+    for winners in race(0, "claim $round -h$rival && echo $rival").await {
         assert_eq!(winners.len(), 1, "{winners:?}");
     }
 }

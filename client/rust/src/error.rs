@@ -68,8 +68,8 @@ pub enum Error {
     #[error("the lock is lost: {0}")]
     LockLost(String),
     /// The endpoints belong to different clusters, or the cluster has been replaced by a new one,
-    /// as in a restore. No other cluster has acted on the call. A client keeps to the cluster that
-    /// it met first, so make a new client, and forget what the old cluster had answered.
+    /// as in a restore. A client keeps to the cluster that it met first, where an earlier attempt of
+    /// this call may have had its effect. Make a new client, and forget the old cluster's answers.
     #[error("{0}")]
     DifferentCluster(String),
 }

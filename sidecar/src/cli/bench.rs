@@ -15,6 +15,7 @@ use super::{
     exit::Usage,
     terminal::{Escaped, note},
 };
+use crate::serve::units;
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(10);
 const BAR_STEPS: u64 = 1000;
@@ -28,8 +29,8 @@ pub struct Args {
     /// Proposals in each call
     #[arg(long, value_name = "N", default_value_t = 1)]
     batch: usize,
-    /// The size of each value
-    #[arg(long, value_name = "N", default_value_t = 256)]
+    /// The size of each value, as in 256 or 1.5KiB
+    #[arg(long, value_name = "SIZE", default_value_t = 256, value_parser = units::any_size)]
     value_bytes: usize,
     /// How many clients propose each name at once; must divide --clients
     #[arg(long, value_name = "N", default_value_t = 1)]
@@ -38,13 +39,13 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     rate: Option<u64>,
     /// How long to measure [default: 10s]
-    #[arg(long, value_parser = humantime::parse_duration)]
+    #[arg(long, value_parser = units::any_duration)]
     duration: Option<Duration>,
     /// Measure this many names instead of a duration
     #[arg(long, value_name = "N", conflicts_with = "duration")]
     count: Option<u64>,
     /// How long to send before measuring [default: 1s, or none with --count]
-    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "DURATION", value_parser = units::any_duration)]
     warm_up: Option<Duration>,
     /// Put all names under this prefix [default: bench/RANDOM/]
     #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]

@@ -1,7 +1,9 @@
 //! The options that say how to reach a cluster.
 
 use std::{
-    env, fs,
+    env,
+    fs::File,
+    io::Read,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -9,10 +11,22 @@ use std::{
 use anyhow::Context;
 use yolmt_client::Client;
 
-use super::exit::Usage;
+use super::{exit::Usage, output::Format};
+use crate::serve::units;
 
 /// Where `yolmt dev` listens by default.
 pub const DEFAULT_ENDPOINTS: &str = "127.0.0.1:7701,127.0.0.1:7702,127.0.0.1:7703";
+
+const MAX_FILE_BYTES: u64 = 4 << 20;
+
+// What every command that calls a cluster and prints an answer ends with.
+#[derive(clap::Args)]
+pub(super) struct Common {
+    #[command(flatten)]
+    pub format: Format,
+    #[command(flatten)]
+    pub connection: Connection,
+}
 
 // Flattened into every command that calls a cluster. A doc comment would replace their own help.
 #[allow(missing_docs)]
@@ -45,16 +59,17 @@ pub struct Connection {
 impl Connection {
     /// The endpoints, without the spaces and stray commas that people type.
     pub fn addresses(&self) -> Vec<&str> {
-        self.endpoints.split(',').map(str::trim).filter(|it| !it.is_empty()).collect()
+        let is_separator = |it: char| it == ',' || it.is_whitespace();
+        self.endpoints.split(is_separator).filter(|it| !it.is_empty()).collect()
     }
 
     /// The bearer token, if there is one.
     pub fn token(&self) -> anyhow::Result<Option<String>> {
         let token = match &self.token_file {
-            Some(path) => Some(String::from_utf8_lossy(&read("--token-file", path)?).into_owned()),
+            Some(path) => Some(read("--token-file", path)?),
             None => env::var("YOLMT_TOKEN").ok().filter(|token| !token.is_empty()),
         };
-        Ok(token.map(|token| token.trim_start_matches('\u{feff}').trim().to_owned()))
+        Ok(token.map(|token| token.trim().to_owned()))
     }
 
     /// A new client, with connections of its own.
@@ -79,14 +94,28 @@ impl Connection {
     }
 }
 
-fn read(option: &str, path: &Path) -> anyhow::Result<Vec<u8>> {
-    fs::read(path).with_context(|| format!("cannot read {option} {}", path.display()))
+/// The text of a file, in UTF-8 or UTF-16.
+fn read(option: &str, path: &Path) -> anyhow::Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {option} {}", path.display()))?;
+    // A byte-order mark overrides this, and is taken off.
+    let encoding = match bytes[..] {
+        [1..0x80, 0, ..] => encoding_rs::UTF_16LE,
+        [0, 1..0x80, ..] => encoding_rs::UTF_16BE,
+        _ => encoding_rs::UTF_8,
+    };
+    let (text, ..) = encoding.decode(&bytes);
+    let fault = match text.trim() {
+        _ if bytes.len() as u64 > MAX_FILE_BYTES => "is longer than the limit of 4 MiB",
+        "" => "is empty",
+        _ => return Ok(text.into_owned()),
+    };
+    Err(Usage(format!("{option} {} {fault}", path.display())).into())
 }
 
 fn parse_timeout(text: &str) -> Result<Duration, String> {
-    match humantime::parse_duration(text) {
-        Ok(Duration::ZERO) => Err("it must be longer than zero".into()),
-        Ok(timeout) => Ok(timeout),
-        Err(error) => Err(error.to_string()),
-    }
+    let timeout = Some(units::any_duration(text)?).filter(|it| !it.is_zero());
+    timeout.ok_or_else(|| "it must be longer than zero".into())
 }

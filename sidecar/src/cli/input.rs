@@ -5,11 +5,29 @@ use std::{
     fs::File,
     io::{self, Read},
     os::unix::ffi::OsStringExt,
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use anyhow::{Context, ensure};
 use yolmt_core::limits::MAX_VALUE_BYTES;
+
+// The value of a proposal or a key. A doc comment would replace the command's own help.
+#[derive(clap::Args)]
+pub struct Value {
+    /// The value, up to 1 MiB; "-" reads it from standard input
+    // Never optional: a script's unset variable must not decide whatever the input holds.
+    #[arg(required_unless_present = "file", allow_negative_numbers = true)]
+    value: Option<OsString>,
+    /// Read the value from this file, byte for byte
+    #[arg(long, short, conflicts_with = "value")]
+    file: Option<PathBuf>,
+}
+
+impl Value {
+    pub fn read(self) -> anyhow::Result<Vec<u8>> {
+        value(self.value, self.file.as_deref())
+    }
+}
 
 /// The bytes of the argument, or else of the file. A "-" for either means standard input.
 pub fn value(argument: Option<OsString>, file: Option<&Path>) -> anyhow::Result<Vec<u8>> {

@@ -1,14 +1,15 @@
 //! `yolmt propose`, `await` and `get`: the commands about one instance.
 
-use std::{ffi::OsString, io, path::PathBuf, process::ExitCode, time::Duration};
+use std::{io, process::ExitCode, time::Duration};
 
 use serde::Serialize;
 
 use super::{
     block_on,
-    connection::Connection,
+    connection::Common,
     exit, input,
     output::{self, Format, JsonValue},
+    pattern,
     terminal::note,
 };
 
@@ -17,34 +18,25 @@ pub struct Args {
     /// The instance: 1 to 1,024 bytes of UTF-8
     name: String,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 #[derive(clap::Args)]
 pub struct ProposeArgs {
     /// The instance: 1 to 1,024 bytes of UTF-8
     name: String,
-    /// The value, up to 1 MiB; "-" reads it from standard input
-    // Never optional: a script's unset variable must not decide whatever the input holds.
-    #[arg(required_unless_present = "file", allow_negative_numbers = true)]
-    value: Option<OsString>,
-    /// Read the value from this file, byte for byte
-    #[arg(long, short, conflicts_with = "value")]
-    file: Option<PathBuf>,
+    #[command(flatten)]
+    value: input::Value,
     /// Return once one member has the proposal on disk, without waiting for the decision
     #[arg(long)]
     detach: bool,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 pub fn propose(args: ProposeArgs) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
-    let value = input::value(args.value, args.file.as_deref())?;
+    let client = args.common.connection.client()?;
+    let value = args.value.read()?;
     let outcome = block_on(async {
         Ok(match args.detach {
             true => client.propose_detached(&args.name, value).await?,
@@ -52,9 +44,9 @@ pub fn propose(args: ProposeArgs) -> anyhow::Result<ExitCode> {
         })
     })?;
     let chosen = outcome.as_ref().map(|outcome| outcome.chosen);
-    print(args.format, &args.name, outcome.as_ref().map(|outcome| &*outcome.value), chosen)?;
+    print(args.common.format, &args.name, outcome.as_ref().map(|outcome| &*outcome.value), chosen)?;
     match chosen {
-        _ if args.format.json => {}
+        _ if args.common.format.json => {}
         Some(true) => {}
         Some(false) => note("another value won"),
         None => note("the proposal is stored and not decided yet"),
@@ -63,24 +55,26 @@ pub fn propose(args: ProposeArgs) -> anyhow::Result<ExitCode> {
 }
 
 pub fn await_decision(args: Args) -> anyhow::Result<ExitCode> {
-    let mut client = args.connection.client()?;
+    pattern::check_name(&args.name);
+    let mut client = args.common.connection.client()?;
     let value = block_on(async {
-        if args.connection.timeout.is_none() {
+        if args.common.connection.timeout.is_none() {
             // A mistyped endpoint should fail, and not look like an undecided instance for ever.
             client.status().await?;
             client = client.with_timeout(Duration::MAX);
         }
         Ok(client.await_decision(&args.name).await?)
     })?;
-    print(args.format, &args.name, Some(&value), None)?;
+    print(args.common.format, &args.name, Some(&value), None)?;
     Ok(ExitCode::SUCCESS)
 }
 
 pub fn get(args: Args) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
+    pattern::check_name(&args.name);
+    let client = args.common.connection.client()?;
     let value = block_on(async { Ok(client.get(&args.name).await?) })?;
-    print(args.format, &args.name, value.as_deref(), None)?;
-    if value.is_none() && !args.format.json {
+    print(args.common.format, &args.name, value.as_deref(), None)?;
+    if value.is_none() && !args.common.format.json {
         note("undecided");
     }
     Ok(if value.is_none() { exit::UNDECIDED.into() } else { ExitCode::SUCCESS })

@@ -1,9 +1,7 @@
 //! `yolmt key`: values that change.
 
 use std::{
-    ffi::OsString,
     io::{self, BufWriter, Write},
-    path::PathBuf,
     process::ExitCode,
     time::Duration,
 };
@@ -13,23 +11,18 @@ use yolmt_client::{Error, KeyChange, KeyEntry};
 
 use super::{
     block_on,
-    connection::Connection,
+    connection::Common,
     exit,
-    follow::{Follower, Position},
+    follow::Position,
     input,
     output::{self, Format, JsonValue},
+    pattern,
     terminal::{Escaped, note},
     write::{self, Fencing, Outcome},
 };
 
-#[derive(clap::Args)]
-pub struct Args {
-    #[command(subcommand)]
-    command: Command,
-}
-
 #[derive(clap::Subcommand)]
-enum Command {
+pub enum Command {
     /// Print a key's value; the answer is never stale
     Get(GetArgs),
     /// Set a key, and print its new revision
@@ -43,25 +36,19 @@ enum Command {
 }
 
 #[derive(clap::Args)]
-struct GetArgs {
+pub struct GetArgs {
     /// The key: 1 to 1,024 bytes of UTF-8
     key: String,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 #[derive(clap::Args)]
-struct PutArgs {
+pub struct PutArgs {
     /// The key: 1 to 1,024 bytes of UTF-8
     key: String,
-    /// The value, up to 1 MiB; "-" reads it from standard input
-    #[arg(required_unless_present = "file", allow_negative_numbers = true)]
-    value: Option<OsString>,
-    /// Read the value from this file, byte for byte
-    #[arg(long, short, conflicts_with = "value")]
-    file: Option<PathBuf>,
+    #[command(flatten)]
+    value: input::Value,
     /// Exit with 3 unless the key has this revision; 0 means that it must not exist
     #[arg(long, value_name = "REVISION")]
     if_revision: Option<u64>,
@@ -71,13 +58,11 @@ struct PutArgs {
     #[command(flatten)]
     fencing: Fencing,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 #[derive(clap::Args)]
-struct DeleteArgs {
+pub struct DeleteArgs {
     /// The key, which need not exist
     key: String,
     /// Exit with 3 unless the key has this revision
@@ -86,23 +71,19 @@ struct DeleteArgs {
     #[command(flatten)]
     fencing: Fencing,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 #[derive(clap::Args)]
-struct ListArgs {
+pub struct ListArgs {
     /// Only keys that start with this [default: all]
     prefix: Option<String>,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 #[derive(clap::Args)]
-struct WatchArgs {
+pub struct WatchArgs {
     /// The key, or with --prefix what the keys start with
     key: String,
     /// Watch every key that starts with KEY
@@ -111,13 +92,11 @@ struct WatchArgs {
     #[command(flatten)]
     position: Position,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    match args.command {
+pub fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
         Command::Get(args) => get(args),
         Command::Put(args) => put(args),
         Command::Delete(args) => delete(args),
@@ -157,10 +136,11 @@ impl<'a> Line<'a> {
 }
 
 fn get(args: GetArgs) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
+    pattern::check_name(&args.key);
+    let client = args.common.connection.client()?;
     let entry = block_on(async { Ok(client.get_key(&args.key).await?) })?;
     match &entry {
-        _ if args.format.json => {
+        _ if args.common.format.json => {
             output::json_line(&mut io::stdout().lock(), &Line::of(&args.key, entry.as_ref()))?;
         }
         Some(entry) => output::value(&entry.value)?,
@@ -170,8 +150,8 @@ fn get(args: GetArgs) -> anyhow::Result<ExitCode> {
 }
 
 fn put(args: PutArgs) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
-    let value = input::value(args.value, args.file.as_deref())?;
+    let client = args.common.connection.client()?;
+    let value = args.value.read()?;
     let mut put = client.put_key(&args.key, value).fencing_token(args.fencing.fencing_token);
     if let Some(revision) = args.if_revision {
         put = put.if_revision(revision);
@@ -180,17 +160,18 @@ fn put(args: PutArgs) -> anyhow::Result<ExitCode> {
         put = put.ttl(ttl);
     }
     let result = block_on(async { Ok(put.await) })?;
-    report(args.format, &args.key, result.map(Some))
+    report(args.common.format, &args.key, result.map(Some))
 }
 
 fn delete(args: DeleteArgs) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
+    pattern::check_name(&args.key);
+    let client = args.common.connection.client()?;
     let mut delete = client.delete_key(&args.key).fencing_token(args.fencing.fencing_token);
     if let Some(revision) = args.if_revision {
         delete = delete.if_revision(revision);
     }
     let result = block_on(async { Ok(delete.await) })?;
-    report(args.format, &args.key, result.map(|()| None))
+    report(args.common.format, &args.key, result.map(|()| None))
 }
 
 /// Prints the outcome of a write, which holds the new revision if it was a put.
@@ -214,12 +195,13 @@ fn report(
 }
 
 fn list(args: ListArgs) -> anyhow::Result<ExitCode> {
-    let mut pages = args.connection.client()?.list_keys(args.prefix.unwrap_or_default());
+    args.prefix.iter().for_each(|prefix| pattern::check_prefix(prefix));
+    let mut pages = args.common.connection.client()?.list_keys(args.prefix.unwrap_or_default());
     let mut out = BufWriter::new(io::stdout().lock());
     block_on(async {
         while let Some(page) = pages.next().await? {
             for entry in &page {
-                if args.format.json {
+                if args.common.format.json {
                     output::json_line(&mut out, &Line::of(&entry.key, Some(entry)))?;
                 } else {
                     let (key, value) = (Escaped(entry.key.as_bytes()), Escaped(&entry.value));
@@ -233,20 +215,17 @@ fn list(args: ListArgs) -> anyhow::Result<ExitCode> {
 }
 
 fn watch(args: WatchArgs) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
-    let watch = if args.prefix { client.watch_keys(args.key) } else { client.watch_key(args.key) };
-    let mut watch = watch.resume_after(args.position.load()?);
-    let mut out = BufWriter::new(io::stdout().lock());
-    let mut follower = Follower::default();
-    block_on(async {
-        loop {
-            let Some(batch) = follower.outlast(watch.next().await)? else { continue };
-            batch.changes.iter().try_for_each(|it| print_change(args.format, &mut out, it))?;
-            // Printed before the position moves: a crash in between repeats, and does not skip.
-            out.flush()?;
-            args.position.save(&batch.resume_token)?;
-        }
-    })
+    let client = args.common.connection.client()?;
+    let watch = if args.prefix {
+        pattern::check_prefix(&args.key);
+        client.watch_keys(args.key)
+    } else {
+        pattern::check_name(&args.key);
+        client.watch_key(args.key)
+    };
+    let mut watch = watch.resume_after(args.position.token()?);
+    let next = async || watch.next().await.map(|batch| (batch.changes, batch.resume_token));
+    args.position.follow(&client, next, |out, it| print_change(args.common.format, out, it))
 }
 
 fn print_change(format: Format, out: &mut impl Write, change: &KeyChange) -> io::Result<()> {

@@ -13,23 +13,18 @@ use yolmt_client::{Error, LogEntry};
 
 use super::{
     block_on,
-    connection::Connection,
+    connection::Common,
     exit::Usage,
     follow::Follower,
     input,
-    output::{self, Format, JsonValue},
+    output::{self, JsonValue},
+    pattern,
     terminal::Escaped,
     write::{self, Fencing, Outcome},
 };
 
-#[derive(clap::Args)]
-pub struct Args {
-    #[command(subcommand)]
-    command: Command,
-}
-
 #[derive(clap::Subcommand)]
-enum Command {
+pub enum Command {
     /// Append all of the entries or none, and print the first one's offset
     Append(AppendArgs),
     /// Print a log's entries in order
@@ -41,7 +36,7 @@ enum Command {
 }
 
 #[derive(clap::Args)]
-struct AppendArgs {
+pub struct AppendArgs {
     /// The log: 1 to 1,024 bytes of UTF-8
     log: String,
     /// Up to 1,024 entries, of 1 MiB in all; "-" reads one from standard input
@@ -56,13 +51,11 @@ struct AppendArgs {
     #[command(flatten)]
     fencing: Fencing,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 #[derive(clap::Args)]
-struct ReadArgs {
+pub struct ReadArgs {
     /// The log
     log: String,
     /// Begin at this offset [default: the first that has not been trimmed]
@@ -72,36 +65,30 @@ struct ReadArgs {
     #[arg(long)]
     follow: bool,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 #[derive(clap::Args)]
-struct GetArgs {
+pub struct GetArgs {
     /// The log
     log: String,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 #[derive(clap::Args)]
-struct TrimArgs {
+pub struct TrimArgs {
     /// The log
     log: String,
     /// The first offset to keep, which may not lie past the log's end
     #[arg(long, value_name = "OFFSET")]
     before: u64,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    match args.command {
+pub fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
         Command::Append(args) => append(args),
         Command::Read(args) => read(args),
         Command::Get(args) => get(args),
@@ -120,7 +107,7 @@ struct Appended<'a> {
 }
 
 fn append(args: AppendArgs) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
+    let client = args.common.connection.client()?;
     if args.entries.iter().filter(|entry| *entry == "-").count() > 1 {
         return Err(Usage("standard input holds one entry, so give \"-\" once".into()).into());
     }
@@ -134,7 +121,7 @@ fn append(args: AppendArgs) -> anyhow::Result<ExitCode> {
     }
     let result = block_on(async { Ok(append.await) })?;
     let (outcome, offset) = (Outcome::of(&result)?, result.as_ref().ok().copied());
-    if args.format.json {
+    if args.common.format.json {
         let next_offset = match result {
             Err(Error::OffsetMismatch(next_offset)) => Some(next_offset),
             _ => None,
@@ -144,7 +131,7 @@ fn append(args: AppendArgs) -> anyhow::Result<ExitCode> {
     } else if let Some(offset) = offset {
         writeln!(io::stdout(), "{offset}")?;
     }
-    Ok(write::conclude(args.format, &result))
+    Ok(write::conclude(args.common.format, &result))
 }
 
 #[derive(Serialize)]
@@ -156,7 +143,8 @@ struct JsonEntry<'a> {
 }
 
 fn read(args: ReadArgs) -> anyhow::Result<ExitCode> {
-    let (client, log) = (args.connection.client()?, args.log.as_str());
+    pattern::check_name(&args.log);
+    let (client, log) = (args.common.connection.client()?, args.log.as_str());
     let mut out = BufWriter::new(io::stdout().lock());
     block_on(async {
         // Also asked for with --from, since a quiet log would not show that the cluster answers.
@@ -175,7 +163,7 @@ fn read(args: ReadArgs) -> anyhow::Result<ExitCode> {
                 },
             };
             for LogEntry { offset, value, .. } in entries.unwrap_or_default() {
-                if args.format.json {
+                if args.common.format.json {
                     let entry = JsonEntry { log, offset, value: value[..].into() };
                     output::json_line(&mut out, &entry)?;
                 } else {
@@ -188,10 +176,11 @@ fn read(args: ReadArgs) -> anyhow::Result<ExitCode> {
 }
 
 fn get(args: GetArgs) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
+    pattern::check_name(&args.log);
+    let client = args.common.connection.client()?;
     let bounds = block_on(async { Ok(client.get_log(&args.log).await?) })?;
     let (first, next) = (bounds.first_offset, bounds.next_offset);
-    if args.format.json {
+    if args.common.format.json {
         let line = json!({ "log": args.log, "first_offset": first, "next_offset": next });
         output::json_line(&mut io::stdout().lock(), &line)?;
     } else {
@@ -201,9 +190,10 @@ fn get(args: GetArgs) -> anyhow::Result<ExitCode> {
 }
 
 fn trim(args: TrimArgs) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
+    pattern::check_name(&args.log);
+    let client = args.common.connection.client()?;
     block_on(async { Ok(client.trim_log(&args.log, args.before).await?) })?;
-    if args.format.json {
+    if args.common.format.json {
         let line = json!({ "log": args.log, "trimmed_before": args.before });
         output::json_line(&mut io::stdout().lock(), &line)?;
     }

@@ -1,14 +1,16 @@
-//! The command line. Each command is a module with an `Args` and a `run`.
+//! The command line. Each command is a module with its arguments and a `run`.
 
 pub mod connection;
 pub mod exit;
 pub mod terminal;
 
 mod algorithm;
+mod arguments;
 mod backup;
 mod bench;
 mod child;
 mod dev;
+mod environment;
 mod follow;
 mod input;
 mod instance;
@@ -17,6 +19,7 @@ mod lock;
 mod log;
 mod manual;
 mod output;
+mod pattern;
 mod prefix;
 mod serve;
 mod simulate;
@@ -26,7 +29,7 @@ mod write;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 /// Consensus as a service: agree on one value for each name, for ever.
 #[derive(Parser)]
@@ -54,11 +57,14 @@ enum Command {
     /// Print the decisions under a prefix: existing ones, then new ones
     Watch(prefix::WatchArgs),
     /// Read, write and watch keys, whose values can change
-    Key(key::Args),
+    #[command(subcommand)]
+    Key(key::Command),
     /// Run a command under a lock that expires, or see who holds one
-    Lock(lock::Args),
+    #[command(subcommand)]
+    Lock(lock::Command),
     /// Append to an ordered log, read it or trim it
-    Log(log::Args),
+    #[command(subcommand)]
+    Log(log::Command),
     /// Close every name under a prefix for ever, and free its space
     Retire(prefix::RetireArgs),
     /// Show the members, who suspects whom, and what is wrong
@@ -88,9 +94,9 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Get(args) => instance::get(args),
         Command::List(args) => prefix::list(args),
         Command::Watch(args) => prefix::watch(args),
-        Command::Key(args) => key::run(args),
-        Command::Lock(args) => lock::run(args),
-        Command::Log(args) => log::run(args),
+        Command::Key(command) => key::run(command),
+        Command::Lock(command) => lock::run(command),
+        Command::Log(command) => log::run(command),
         Command::Retire(args) => prefix::retire(args),
         Command::Status(args) => status::run(args),
         Command::Export(args) => backup::export::run(args),
@@ -106,10 +112,20 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
 /// Runs the command that the process's arguments name, and reports its failure on one line.
 pub fn main() -> ExitCode {
     exit::quietly_on_closed_pipe();
-    match Cli::try_parse() {
+    let words: Vec<_> = std::env::args_os().collect();
+    let cli = arguments::parse(Cli::command(), &words).and_then(|it| Cli::from_arg_matches(&it));
+    // A member logs them, in the format that it was given.
+    if !matches!(cli, Ok(Cli { command: Command::Serve(_) })) {
+        unknown_variables().iter().for_each(|it| terminal::note(format_args!("warning: {it}")));
+    }
+    match cli {
         Ok(cli) => run(cli.command).unwrap_or_else(|error| exit::report(&error)),
         Err(error) => exit::report_usage(&error),
     }
+}
+
+fn unknown_variables() -> Vec<String> {
+    environment::unknown_variables(&Cli::command())
 }
 
 /// Runs a client command on this thread. A worker keeps its connections alive while it blocks on
@@ -130,5 +146,16 @@ mod tests {
     #[test]
     fn the_commands_are_well_formed() {
         super::Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn every_choice_is_in_lower_case_as_the_parser_passes_it_on() {
+        let mut commands = vec![super::Cli::command()];
+        while let Some(command) = commands.pop() {
+            for choice in command.get_arguments().flat_map(clap::Arg::get_possible_values) {
+                assert_eq!(choice.get_name(), choice.get_name().to_ascii_lowercase());
+            }
+            commands.extend(command.get_subcommands().cloned());
+        }
     }
 }

@@ -9,10 +9,10 @@ use anyhow::ensure;
 
 use super::{
     block_on,
-    connection::Connection,
+    connection::Common,
     exit::Usage,
-    follow::{Follower, Position},
-    output::Format,
+    follow::Position,
+    pattern,
     terminal::{Escaped, note},
 };
 
@@ -24,9 +24,7 @@ pub struct ListArgs {
     #[arg(long, conflicts_with = "prefix")]
     retired: bool,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 #[derive(clap::Args)]
@@ -36,9 +34,7 @@ pub struct WatchArgs {
     #[command(flatten)]
     position: Position,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 #[derive(clap::Args)]
@@ -49,25 +45,25 @@ pub struct RetireArgs {
     #[arg(long, short)]
     yes: bool,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 pub fn list(args: ListArgs) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
+    args.prefix.iter().for_each(|prefix| pattern::check_prefix(prefix));
+    let client = args.common.connection.client()?;
     let mut out = BufWriter::new(io::stdout().lock());
     block_on(async {
         if args.retired {
             let mut pages = client.list_retirements();
             while let Some(page) = pages.next().await? {
-                page.iter().try_for_each(|prefix| args.format.retirement(&mut out, prefix))?;
+                page.iter()
+                    .try_for_each(|prefix| args.common.format.retirement(&mut out, prefix))?;
             }
         } else {
             let mut pages = client.list(args.prefix.unwrap_or_default());
             while let Some(page) = pages.next().await? {
                 for decision in page {
-                    args.format.decision(&mut out, &decision.instance, &decision.value)?;
+                    args.common.format.decision(&mut out, &decision.instance, &decision.value)?;
                 }
             }
         }
@@ -77,28 +73,20 @@ pub fn list(args: ListArgs) -> anyhow::Result<ExitCode> {
 }
 
 pub fn watch(args: WatchArgs) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
-    let mut watch = client.resume_watch(args.prefix.unwrap_or_default(), args.position.load()?);
-    let mut out = BufWriter::new(io::stdout().lock());
-    let mut follower = Follower::default();
-    block_on(async {
-        loop {
-            let Some(batch) = follower.outlast(watch.next().await)? else { continue };
-            for decision in &batch.decisions {
-                args.format.decision(&mut out, &decision.instance, &decision.value)?;
-            }
-            // Printed before the position moves: a crash in between repeats, and does not skip.
-            out.flush()?;
-            args.position.save(&batch.resume_token)?;
-        }
-    })
+    args.prefix.iter().for_each(|prefix| pattern::check_prefix(prefix));
+    let client = args.common.connection.client()?;
+    let mut watch = client.resume_watch(args.prefix.unwrap_or_default(), args.position.token()?);
+    let next = async || watch.next().await.map(|batch| (batch.decisions, batch.resume_token));
+    let format = args.common.format;
+    args.position.follow(&client, next, |out, it| format.decision(out, &it.instance, &it.value))
 }
 
 pub fn retire(args: RetireArgs) -> anyhow::Result<ExitCode> {
     if args.prefix.is_empty() {
         return Err(Usage("the empty prefix would close every name for ever".into()).into());
     }
-    let client = args.connection.client()?;
+    let client = args.common.connection.client()?;
+    pattern::check_prefix(&args.prefix);
     let shown = Escaped(args.prefix.as_bytes());
     if !args.yes {
         let prompt = format!(
@@ -108,8 +96,8 @@ pub fn retire(args: RetireArgs) -> anyhow::Result<ExitCode> {
         ensure!(confirm(&prompt)?, "nothing was retired; answer \"y\" or pass --yes");
     }
     block_on(async { Ok(client.retire(&args.prefix).await?) })?;
-    if args.format.json {
-        args.format.retirement(&mut io::stdout(), &args.prefix)?;
+    if args.common.format.json {
+        args.common.format.retirement(&mut io::stdout(), &args.prefix)?;
     } else {
         writeln!(io::stdout(), "retired {shown}")?;
     }

@@ -12,12 +12,7 @@ use indicatif::HumanBytes;
 use serde::Serialize;
 use yolmt_client::{Error, MemberState, MemberStatus, Status};
 
-use super::{
-    block_on,
-    connection::Connection,
-    output::{Format, json_line},
-    terminal::one_line,
-};
+use super::{block_on, connection::Common, output::json_line, terminal::one_line};
 use crate::storage;
 
 /// Short, because this command is run when members hang.
@@ -26,20 +21,22 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 #[derive(Serialize)]
 struct Report<'a> {
     cluster: &'a str,
+    /// `None` if no member that answered knows it.
+    cluster_id: Option<&'a str>,
     algorithm: &'a str,
     pacing: &'a str,
     /// Whether some member that answered can reach a majority.
     ready: bool,
     members: Vec<Row<'a>>,
     problems: Vec<String>,
+    #[serde(skip)]
+    is_mixed: bool,
 }
 
 /// A member in its own words if it answered, or else as the others heard of it.
@@ -60,14 +57,14 @@ struct Row<'a> {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let timeout = args.connection.timeout.unwrap_or(DEFAULT_TIMEOUT);
-    let client = args.connection.client()?.with_timeout(timeout).without_retries();
+    let timeout = args.common.connection.timeout.unwrap_or(DEFAULT_TIMEOUT);
+    let client = args.common.connection.client()?.with_timeout(timeout).without_retries();
     let asked = client.each_endpoint().map(async |(address, one)| (address, one.status().await));
     let mut views = Vec::new();
     let mut problems = Vec::new();
     let answers = block_on(async {
         // One dead nameserver takes longer than the default time-out.
-        if args.connection.timeout.is_none() {
+        if args.common.connection.timeout.is_none() {
             client.resolve_names().await;
         }
         Ok(join_all(asked).await)
@@ -81,7 +78,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     ensure!(!views.is_empty(), "no member answers: {}", problems.join("; "));
     let report = merge(&views, problems);
     let mut out = io::stdout().lock();
-    if args.format.json { json_line(&mut out, &report) } else { print(&mut out, &report) }?;
+    if args.common.format.json { json_line(&mut out, &report) } else { print(&mut out, &report) }?;
+    ensure!(!report.is_mixed, "the endpoints belong to different clusters");
     if !report.ready {
         bail!("no member that answers is ready");
     }
@@ -97,12 +95,14 @@ pub fn describe_failure(address: &str, error: &Error) -> String {
 }
 
 fn merge<'a>(views: &'a [(&'a str, Status)], mut problems: Vec<String>) -> Report<'a> {
-    let (first_address, first) = &views[0];
-    let (ours, others): (Vec<_>, Vec<_>) = views.iter().partition(|(_, view)| {
-        view.cluster == first.cluster && view.members.len() == first.members.len()
-    });
-    for (address, _) in others {
-        problems.push(format!("{address} belongs to another cluster than {first_address}"));
+    let identified = views.iter().find(|(_, view)| !view.cluster_id.is_empty());
+    let (first_address, first) = identified.unwrap_or(&views[0]);
+    let (ours, others): (Vec<_>, Vec<_>) =
+        views.iter().partition(|(_, view)| view.is_of_same_cluster(first));
+    for (address, Status { cluster, cluster_id, .. }) in &others {
+        let its = format!("{cluster} {cluster_id}");
+        let its = its.trim_end();
+        problems.push(format!("{address} belongs to another cluster than {first_address}: {its}"));
     }
     for (_, view) in &ours {
         let id = view.member_id;
@@ -122,11 +122,13 @@ fn merge<'a>(views: &'a [(&'a str, Status)], mut problems: Vec<String>) -> Repor
     }
     Report {
         cluster: &first.cluster,
+        cluster_id: Some(&*first.cluster_id).filter(|id| !id.is_empty()),
         algorithm: &first.algorithm,
         pacing: &first.pacing,
         ready: ours.iter().any(|(_, view)| view.ready),
         members: first.members.iter().map(|member| row(member, &ours)).collect(),
         problems,
+        is_mixed: !others.is_empty(),
     }
 }
 
@@ -160,7 +162,8 @@ fn row<'a>(member: &'a MemberStatus, views: &[&'a (&'a str, Status)]) -> Row<'a>
 
 fn print(out: &mut impl Write, report: &Report) -> io::Result<()> {
     let Report { cluster, algorithm, pacing, .. } = report;
-    let title = format!("cluster {cluster}, algorithm {algorithm}, pacing {pacing}");
+    let identity = report.cluster_id.map_or(String::new(), |id| format!(", identity {id}"));
+    let title = format!("cluster {cluster}, algorithm {algorithm}, pacing {pacing}{identity}");
     writeln!(out, "{}\n", one_line(title))?;
     let heading = ["MEMBER", "ENDPOINT", "STATE", "READY", "SUSPECTS", "OPEN", "LAG", "DATABASE"];
     let mut lines = vec![heading.map(String::from)];

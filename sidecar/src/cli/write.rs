@@ -6,6 +6,7 @@ use serde::Serialize;
 use yolmt_client::Error;
 
 use super::{exit, output::Format, terminal::note};
+use crate::serve::units;
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Fencing {
@@ -47,9 +48,6 @@ pub fn conclude<T>(format: Format, result: &Result<T, Error>) -> ExitCode {
 /// Parses the TTL of a key or a lock.
 pub fn parse_ttl(text: &str, shortest: Duration) -> Result<Duration, String> {
     let range = shortest..=Duration::from_secs(49 * 24 * 3600);
-    match humantime::parse_duration(text) {
-        Ok(ttl) if range.contains(&ttl) => Ok(ttl),
-        Ok(_) => Err(format!("it must be from {shortest:?} to 49 days")),
-        Err(error) => Err(error.to_string()),
-    }
+    let ttl = Some(units::any_duration(text)?).filter(|ttl| range.contains(ttl));
+    ttl.ok_or_else(|| format!("it must be from {shortest:?} to 49 days"))
 }

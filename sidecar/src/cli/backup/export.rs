@@ -5,7 +5,6 @@ use std::{
     io::{self, BufWriter, Write},
     path::PathBuf,
     process::ExitCode,
-    time::Duration,
 };
 
 use anyhow::{Context, bail, ensure};
@@ -14,7 +13,7 @@ use yolmt_client::{Client, Error, Status};
 use yolmt_core::chain::Kind;
 
 use super::{
-    chain_lines, counts::ChainCounts, dialer::Dialer, export_log::export_log, framing::Framed,
+    chain_lines, counts::ChainCounts, export_log::export_log, framing::Framed,
     newest_states::NewestStates, retired::Retired, source::Source,
 };
 use crate::cli::{
@@ -50,11 +49,10 @@ struct Counts {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let timeout = args.connection.timeout.unwrap_or(Client::DEFAULT_TIMEOUT);
     let allows_gaps = args.allow_partial || args.salvage;
     block_on(async {
         let mut sources = if args.data_dir.is_empty() {
-            running_members(&Dialer::new(&args.connection)?, timeout, args.allow_partial).await?
+            running_members(&args.connection.client()?, args.allow_partial).await?
         } else {
             let open = if args.salvage { Source::salvaged } else { Source::stopped };
             args.data_dir.iter().map(|it| open(it)).collect::<Result<_, _>>()?
@@ -86,33 +84,29 @@ async fn introduce(member: &Client) -> Result<Status, Error> {
     member.status().await
 }
 
-async fn running_members(
-    dialer: &Dialer,
-    timeout: Duration,
-    allow_partial: bool,
-) -> anyhow::Result<Vec<Source>> {
-    let endpoints: Vec<_> = dialer.client.each_endpoint().collect();
+async fn running_members(client: &Client, allow_partial: bool) -> anyhow::Result<Vec<Source>> {
+    let endpoints: Vec<_> = client.each_endpoint().collect();
     let answers = join_all(endpoints.iter().map(|(_, member)| introduce(member))).await;
     let (mut sources, mut failures, mut seen) = (Vec::new(), Vec::new(), BTreeSet::new());
-    let mut cluster = None;
+    let mut views: Vec<(&str, Status)> = Vec::new();
     for ((address, member), answer) in endpoints.into_iter().zip(answers) {
         match answer {
+            Err(error @ Error::DifferentCluster(_)) => return Err(error.into()),
             Err(error) => failures.push(describe_failure(address, &error)),
             Ok(status) => {
-                let its = (status.cluster, status.members.len());
-                let (first, ours) = cluster.get_or_insert((address, its.clone()));
-                ensure!(*ours == its, "{first} and {address} belong to different clusters");
+                let other = views.iter().find(|(_, view)| !view.is_of_same_cluster(&status));
+                if let Some((other, _)) = other {
+                    bail!("{other} and {address} belong to different clusters");
+                }
                 seen.insert(status.member_id as usize);
-                sources.push(Source::running(
-                    address,
-                    member,
-                    dialer.members(&[address], timeout)?,
-                ));
+                sources.push(Source::running(address, member));
+                views.push((address, status));
             }
         }
     }
     let failures = failures.join("; ");
-    let Some((_, (_, size))) = cluster else { bail!("no member can be read: {failures}") };
+    let Some((_, view)) = views.first() else { bail!("no member can be read: {failures}") };
+    let size = view.members.len();
     let missing: Vec<_> =
         (1..=size).filter(|id| !seen.contains(id)).map(|id| format!("member {id}")).collect();
     if !missing.is_empty() {

@@ -57,7 +57,7 @@ pub async fn export_log(
             }
             Some(LogRead::Entries(entries)) => {
                 for (_, entry) in (offset..end).zip(entries) {
-                    run.add(&entry).context("cannot keep a log's entries in $TMPDIR")?;
+                    run.add(&entry).with_context(super::no_temporary_file)?;
                 }
             }
         }

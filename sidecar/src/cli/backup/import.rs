@@ -15,14 +15,14 @@ use yolmt_client::{Client, Error};
 use yolmt_core::{Name, chain::Kind, limits::MAX_RESTORED_NUMBER};
 
 use super::{
-    dialer::Dialer,
     log_order::LogOrder,
+    members::Members,
     record::{Record, Records},
     report::{Fate, Report},
     restore::{MAX_CALLS_IN_FLIGHT, Restore},
     retired::Retired,
 };
-use crate::cli::{block_on, connection::Connection, output::Format, terminal::note};
+use crate::cli::{block_on, connection::Common, terminal::note};
 
 /// A batch is sent once it holds this much. One more value of 1 MiB keeps it well under 4 MiB.
 const BATCH_BYTES: usize = 1 << 20;
@@ -45,9 +45,7 @@ pub struct Args {
     #[arg(long, value_name = "COUNT")]
     raise_tokens_by: Option<u64>,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
 struct Entry {
@@ -71,27 +69,27 @@ struct Import {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let dialer = Dialer::new(&args.connection)?;
+    let client = args.common.connection.client()?;
     let path = if args.file == Path::new("-") { Path::new("standard input") } else { &args.file };
     let path = path.display();
     let file = open(&args.file).with_context(|| format!("cannot read {path}"))?;
     let token_margin = args.raise_tokens_by.unwrap_or(0);
     let contents = count(&file, args.allow_partial, token_margin)
         .with_context(|| format!("nothing was imported from {path}"))?;
-    let timeout = args.connection.timeout.unwrap_or(DEFAULT_TIMEOUT);
-    let report = Report::new(args.format, contents.records)?;
-    let mut import = Import { client: dialer.client.with_timeout(timeout), report };
+    let timeout = args.common.connection.timeout.unwrap_or(DEFAULT_TIMEOUT);
+    let report = Report::new(args.common.format, contents.records)?;
+    let mut import = Import { client: client.with_timeout(timeout), report };
     let batch_size = usize::from(args.batch_size);
     block_on(async {
         // With the usual time-out, so that a mistyped endpoint does not take a minute to show.
-        dialer.client.status().await?;
+        client.status().await?;
         // First, so that an import which stops halfway has left no retired name open.
         if contents.retirements > 0 {
             import.retire(records(&file)?).await?;
         }
         import.propose(records(&file)?, batch_size).await?;
         if contents.states > 0 {
-            let members = dialer.members(&args.connection.addresses(), timeout)?;
+            let members = Members(import.client.clone());
             let restore =
                 Restore::new(members, &mut import.report, batch_size.min(MAX_CALLS_IN_FLIGHT));
             restore.run(records(&file)?, token_margin).await?;
@@ -112,7 +110,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 /// Opens the input so that it can be read more than once.
-fn open(path: &Path) -> io::Result<File> {
+fn open(path: &Path) -> anyhow::Result<File> {
     let mut stream: Box<dyn io::Read> = if path == Path::new("-") {
         Box::new(io::stdin())
     } else {
@@ -122,7 +120,7 @@ fn open(path: &Path) -> io::Result<File> {
         }
         Box::new(file)
     };
-    let mut copy = tempfile::tempfile()?;
+    let mut copy = tempfile::tempfile().with_context(super::no_temporary_file)?;
     io::copy(&mut stream, &mut copy)?;
     Ok(copy)
 }

@@ -1,45 +1,19 @@
 //! Calls to running members that the client library does not offer.
 
-use std::{
-    error::Error as _,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::Duration,
-};
-
 use bytes::Bytes;
-use tokio::time::{Instant, sleep, timeout};
-use tonic::{Code, Request, Response, Status, metadata::AsciiMetadataValue, transport::Channel};
-use yolmt_client::{Error, backoff::Backoff};
+use tonic::{Code, Request, Response, Status, transport::Channel};
+use yolmt_client::{Client, Error};
 use yolmt_core::chain::Kind;
 use yolmt_proto::{
     backup::{self, backup_service_client::BackupServiceClient},
     v1::{self, log_service_client::LogServiceClient},
 };
 
-const MAX_PAUSE: Duration = Duration::from_secs(1);
-
-/// Some endpoints. Each call goes to the one that worked last, and on to the next if that fails.
+/// The endpoints of a client, with its time-out and its failover.
 #[derive(Clone)]
-pub struct Members {
-    channels: Arc<[Channel]>,
-    current: Arc<AtomicUsize>,
-    authorization: Option<AsciiMetadataValue>,
-    timeout: Duration,
-}
+pub struct Members(pub Client);
 
 impl Members {
-    /// Each call may take `timeout`, retries included.
-    pub fn new(
-        channels: Arc<[Channel]>,
-        authorization: Option<AsciiMetadataValue>,
-        timeout: Duration,
-    ) -> Self {
-        Self { channels, current: Arc::default(), authorization, timeout }
-    }
-
     pub async fn list_states(
         &self,
         kind: Kind,
@@ -99,45 +73,18 @@ impl Members {
         message: M,
         send: impl Fn(Channel, Request<M>) -> F,
     ) -> Result<T, Status> {
-        let (start, mut backoff) = (Instant::now(), Backoff::up_to(MAX_PAUSE));
-        // A member that hangs must leave time for the others.
-        let share = self.timeout / self.channels.len() as u32;
-        loop {
-            let mut request = Request::new(message.clone());
-            if let Some(value) = &self.authorization {
-                request.metadata_mut().insert("authorization", value.clone());
-            }
-            let index = self.current.load(Relaxed);
-            let patience = share.min(self.timeout.saturating_sub(start.elapsed()));
-            let failure = match timeout(patience, send(self.channels[index].clone(), request)).await
-            {
-                Ok(Ok(response)) => return Ok(response.into_inner()),
-                Ok(Err(status)) if is_final(&status) => return Err(status),
-                Ok(Err(status)) => status,
-                Err(_) => Status::deadline_exceeded(format!("no answer in {:?}", self.timeout)),
-            };
-            let pause = backoff.next_pause();
-            if start.elapsed() + pause >= self.timeout {
-                return Err(failure);
-            }
-            let next = (index + 1) % self.channels.len();
-            let _another_call_moved_on =
-                self.current.compare_exchange(index, next, Relaxed, Relaxed);
-            sleep(pause).await;
-        }
+        self.0.call_stub(message, send).await.unwrap_or_else(|error| {
+            Err(match error {
+                Error::DeadlineExceeded(cause) => Status::deadline_exceeded(cause),
+                error => Status::aborted(error.to_string()),
+            })
+        })
     }
-}
-
-/// A status with a source was made on this side from a transport error, whatever its code.
-fn is_final(status: &Status) -> bool {
-    status.source().is_none()
-        && !matches!(status.code(), Code::Unavailable | Code::ResourceExhausted | Code::Cancelled)
 }
 
 /// The failure of a call in words, with the exit code that other commands have for it.
 pub fn explain(status: Status) -> anyhow::Error {
-    let causes = std::iter::successors(status.source(), |&cause| cause.source());
-    let message = causes.last().map_or(status.message().to_owned(), ToString::to_string);
+    let message = status.message().to_owned();
     match status.code() {
         Code::DeadlineExceeded => Error::DeadlineExceeded(message).into(),
         Code::PermissionDenied => Error::PermissionDenied(message).into(),

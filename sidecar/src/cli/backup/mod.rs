@@ -5,7 +5,6 @@ pub mod import;
 
 mod chain_lines;
 mod counts;
-mod dialer;
 mod export_log;
 mod framing;
 mod lines;
@@ -17,3 +16,8 @@ mod report;
 mod restore;
 mod retired;
 mod source;
+
+fn no_temporary_file() -> String {
+    let directory = std::env::temp_dir();
+    format!("cannot write in {}; set TMPDIR to a writable directory", directory.display())
+}

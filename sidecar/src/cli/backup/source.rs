@@ -43,9 +43,9 @@ enum Origin {
 }
 
 impl Source {
-    /// `client` and `member` must call `address` only.
-    pub fn running(address: &str, client: Client, member: Members) -> Self {
-        let pages = client.list("").page_size(PAGE_COUNT);
+    /// `client` must call `address` only.
+    pub fn running(address: &str, client: Client) -> Self {
+        let (member, pages) = (Members(client.clone()), client.list("").page_size(PAGE_COUNT));
         Self::new(address.into(), Origin::Running { client, member, pages })
     }
 

@@ -12,21 +12,16 @@ use yolmt_client::LockGrant;
 
 use super::{
     block_on,
-    connection::Connection,
+    connection::Common,
     exit,
     follow::Follower,
-    output::{self, Format, JsonValue},
+    output::{self, JsonValue},
+    pattern,
     terminal::{Escaped, note},
 };
 
-#[derive(clap::Args)]
-pub struct Args {
-    #[command(subcommand)]
-    command: Command,
-}
-
 #[derive(clap::Subcommand)]
-enum Command {
+pub enum Command {
     /// Run a command while holding a lock, and stop it if the lock is lost
     ///
     /// The command finds the lock's fencing token in YOLMT_LOCK_TOKEN. Signals are passed on to it,
@@ -40,17 +35,15 @@ enum Command {
 }
 
 #[derive(clap::Args)]
-struct NameArgs {
+pub struct NameArgs {
     /// The lock: 1 to 1,024 bytes of UTF-8
     name: String,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connection: Connection,
+    common: Common,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    match args.command {
+pub fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
         Command::Run(args) => run::run(args),
         Command::Get(args) => get(args),
         Command::Watch(args) => watch(args),
@@ -58,10 +51,11 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 fn get(args: NameArgs) -> anyhow::Result<ExitCode> {
-    let client = args.connection.client()?;
+    pattern::check_name(&args.name);
+    let client = args.common.connection.client()?;
     let grant = block_on(async { Ok(client.get_lock(&args.name).await?) })?;
     match &grant {
-        _ if args.format.json => print_json(&args.name, grant.as_ref())?,
+        _ if args.common.format.json => print_json(&args.name, grant.as_ref())?,
         Some(grant) => writeln!(io::stdout(), "{}", columns(grant))?,
         None => note("the lock is free"),
     }
@@ -69,13 +63,14 @@ fn get(args: NameArgs) -> anyhow::Result<ExitCode> {
 }
 
 fn watch(args: NameArgs) -> anyhow::Result<ExitCode> {
-    let mut watch = args.connection.client()?.watch_lock(&args.name);
+    pattern::check_name(&args.name);
+    let mut watch = args.common.connection.client()?.watch_lock(&args.name);
     let mut follower = Follower::default();
     block_on(async {
         loop {
             match follower.outlast(watch.next().await)? {
                 None => {}
-                Some(grant) if args.format.json => print_json(&args.name, grant.as_ref())?,
+                Some(grant) if args.common.format.json => print_json(&args.name, grant.as_ref())?,
                 Some(Some(grant)) => writeln!(io::stdout(), "held\t{}", columns(&grant))?,
                 Some(None) => writeln!(io::stdout(), "free")?,
             }
