@@ -1,15 +1,8 @@
 //! A generated stub that knows only a load balancer gets away from a member without a majority.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
-};
+use std::time::Duration;
 
-use tokio::{
-    io::copy_bidirectional,
-    net::{TcpListener, TcpStream},
-    time::Instant,
-};
+use tokio::time::{Instant, timeout};
 use tonic::{Code, Request, Status, Streaming};
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
@@ -22,30 +15,12 @@ use yolmt_proto::{
     },
 };
 use yolmt_tests::{
-    Cluster, Member, Network, Stub, assert_mentions, channel, eventually, in_time, proposal, stub,
+    Balancer, Cluster, Member, Network, Stub, assert_mentions, channel, eventually, in_time,
+    proposal, stub,
 };
 
-/// Gives its connections to the members in turn, from the first, and knows nothing of health.
-struct Balancer {
-    address: String,
-    connections: Arc<AtomicUsize>,
-}
-
-impl Balancer {
-    async fn start(cluster: &Cluster) -> Balancer {
-        let listener = TcpListener::bind(cluster.host().address()).await.unwrap();
-        let (address, members) = (listener.local_addr().unwrap().to_string(), cluster.endpoints());
-        let connections = Arc::new(AtomicUsize::new(0));
-        let count = connections.clone();
-        tokio::spawn(async move {
-            while let Ok((mut client, _)) = listener.accept().await {
-                let member = &members[count.fetch_add(1, Relaxed) % members.len()];
-                let mut member = TcpStream::connect(member).await.unwrap();
-                tokio::spawn(async move { copy_bidirectional(&mut client, &mut member).await });
-            }
-        });
-        Balancer { address, connections }
-    }
+async fn balance(cluster: &Cluster) -> Balancer {
+    Balancer::start(cluster.host().address(), cluster.endpoints()).await
 }
 
 #[track_caller]
@@ -92,7 +67,7 @@ async fn what_waits_ends_with_the_reason_and_the_same_stub_goes_on_elsewhere() {
         LockServiceClient::new(member.channel()).acquire_lock(acquire("first")).await
     })
     .await;
-    let balancer = Balancer::start(&cluster).await;
+    let balancer = balance(&cluster).await;
     let shared = channel(&balancer.address);
     let (stub, keys) = (|| Stub::new(shared.clone()), || KeyServiceClient::new(shared.clone()));
     let locks = || LockServiceClient::new(shared.clone());
@@ -134,7 +109,7 @@ async fn what_waits_ends_with_the_reason_and_the_same_stub_goes_on_elsewhere() {
 async fn an_impatient_client_is_moved_on_too_but_not_one_that_asks_about_the_member() {
     let cluster = Cluster::builder(3).build();
     let network = Network::start(&cluster).await;
-    let (probes, calls) = (Balancer::start(&cluster).await, Balancer::start(&cluster).await);
+    let (probes, calls) = (balance(&cluster).await, balance(&cluster).await);
     network.partition(&[1], &[2, 3]);
     wait_cut_off(cluster.member(1)).await;
 
@@ -149,12 +124,12 @@ async fn an_impatient_client_is_moved_on_too_but_not_one_that_asks_about_the_mem
     // It gives up each call before the member would, and so never sees an error of the member's.
     let stub = stub(&calls.address);
     eventually("a decision", async || {
-        let (mut stub, limit) = (stub.clone(), std::time::Duration::from_millis(300));
-        tokio::time::timeout(limit, stub.propose(proposal("a", "v"))).await.ok()?.ok()
+        let (mut stub, limit) = (stub.clone(), Duration::from_millis(300));
+        timeout(limit, stub.propose(proposal("a", "v"))).await.ok()?.ok()
     })
     .await;
     assert_eq!(look().await, (1, ServingStatus::NotServing));
-    assert_eq!(probes.connections.load(Relaxed), 1);
+    assert_eq!(probes.connections(), 1);
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use yolmt_tests::{Authority, Cluster, RawConnection};
+use yolmt_tests::{Authority, Cluster, RawConnection, eventually};
 
 use crate::curl::{Curl, VERSIONS, curl};
 
@@ -173,4 +173,19 @@ async fn a_body_that_is_or_becomes_too_large_is_refused_in_bounded_memory() {
     println!("the member's peak grew by {grown_mib} MiB");
     assert!(grown_mib < 100);
     curl(member, "Propose", PROPOSAL).run().await.ok();
+}
+
+#[tokio::test]
+async fn a_member_without_a_majority_says_so_and_closes_the_connection() {
+    let cluster = Cluster::start(2).await;
+    let member = cluster.member(1);
+    cluster.member(2).kill();
+    // On a stalled machine, the answer can come before the decision to close.
+    eventually("an answer that ends its connection", async || {
+        let reply = curl(member, "Propose", PROPOSAL).run().await;
+        reply.assert_fails(503, "unavailable", "cannot reach a majority");
+        assert_eq!(reply.header("yolmt-no-majority"), Some("true"));
+        reply.header("connection") == Some("close")
+    })
+    .await;
 }

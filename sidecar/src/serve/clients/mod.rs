@@ -66,7 +66,7 @@ const FAREWELL: Duration = Duration::from_secs(1);
 /// 60 s, and would lose calls if the member closed first.
 const HTTP1_IDLE_TIMEOUT: Duration = Duration::from_secs(75);
 
-/// What an HTTP/1.1 connection reads ahead, which is also the limit on a request's headers.
+/// About what an HTTP/1.1 connection reads ahead. A request's headers must fit in it.
 const HTTP1_BUFFER_BYTES: usize = 32 << 10;
 
 /// What every HTTP/2 client sends first is this long. No call in HTTP/1.1 is shorter.
@@ -201,8 +201,9 @@ impl Clients {
         }
     }
 
-    /// Resolves when the member wants the connection gone. Before that, `send_on` may ask that
-    /// the client make its next calls on a new one, which a load balancer can give to another member.
+    /// Resolves when the member wants the connection gone. Before that, `send_on` may ask the
+    /// client to make its next calls on a new one, which a load balancer can give to another
+    /// member.
     async fn ending(
         self: Arc<Self>,
         account: Arc<api::Account>,
