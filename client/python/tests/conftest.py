@@ -90,6 +90,18 @@ def connect(request, connect_as):
     return lambda endpoints, **settings: connect_as(request.param, endpoints, **settings)
 
 
+@pytest.fixture
+def connected(connect):
+    """`connect`, for a test whose time-out leaves no room for the check of the endpoints."""
+
+    def connected(endpoints, **settings):
+        client = connect(endpoints, **settings)
+        client.status(timeout=PATIENCE)
+        return client
+
+    return connected
+
+
 @pytest.fixture(scope="session")
 def cluster(tmp_path_factory):
     """Three members for the tests that break nothing."""

@@ -134,16 +134,16 @@ def test_a_renewal_that_is_answered_too_late_revives_nothing(connect, fake, serv
     assert server.calls.count("renew 1") <= 1
 
 
-def test_a_waiter_keeps_one_call_open_and_leaves_no_grant_behind(connect, fake, server):
+def test_a_waiter_keeps_one_call_open_and_leaves_no_grant_behind(connected, fake, server):
     methods = server.methods(AcquireLock=server.acquire_without_answering)
-    client = connect([fake(**methods), fake(**methods)])
+    client = connected([fake(**methods), fake(**methods)])
     with pytest.raises(yolmt.DeadlineExceededError, match="not granted"):
         client.acquire_lock("a", timeout=0.4)
     assert server.calls == ["acquire", "release 1"]
 
 
-def test_a_named_holder_keeps_its_grant_when_asking_again_fails(connect, fake, server):
-    client = connect(fake(**server.methods(AcquireLock=server.acquire_without_answering)))
+def test_a_named_holder_keeps_its_grant_when_asking_again_fails(connected, fake, server):
+    client = connected(fake(**server.methods(AcquireLock=server.acquire_without_answering)))
     with pytest.raises(yolmt.DeadlineExceededError):
         client.acquire_lock("a", holder="me", timeout=0.2)
     assert server.calls == ["acquire"]
@@ -164,7 +164,7 @@ def test_a_cancelled_waiter_leaves_no_grant_behind(fake, server):
     assert server.calls == ["acquire", "release 1"]
 
 
-def test_a_grant_that_lands_just_after_its_waiter_gave_up_is_released(connect, fake, server):
+def test_a_grant_that_lands_just_after_its_waiter_gave_up_is_released(connected, fake, server):
     looks = []
 
     def get(*_):
@@ -173,7 +173,7 @@ def test_a_grant_that_lands_just_after_its_waiter_gave_up_is_released(connect, f
 
     methods = server.methods(AcquireLock=server.acquire_without_answering, GetLock=get)
     with pytest.raises(yolmt.DeadlineExceededError):
-        connect(fake(**methods)).acquire_lock("a", timeout=0.4)
+        connected(fake(**methods)).acquire_lock("a", timeout=0.4)
     assert server.calls == ["acquire", "release 1"]
 
 

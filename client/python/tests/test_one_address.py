@@ -12,7 +12,17 @@ from harness import KINDS, PATIENCE, Cluster, all_at_once, wait_for
 from scripted import ended, refuse
 from yolmt.v1 import consensus_pb2 as pb
 
-SEARCH_SECONDS = "yolmt._failover._MAJORITY_SEARCH_SECONDS"
+
+@pytest.fixture(autouse=True)
+def search_for(monkeypatch):
+    """Sets how long listings and watches look for a majority. At first they do not give up."""
+
+    def search_for(seconds):
+        for module in ("_listing", "_resuming"):
+            monkeypatch.setattr(f"yolmt.{module}._SEARCH_SECONDS", seconds)
+
+    search_for(PATIENCE)
+    return search_for
 
 
 @pytest.fixture
@@ -27,8 +37,7 @@ def until(stream, condition):
     return next(item for item in stream if condition(item))
 
 
-def test_every_call_and_stream_leaves_a_cut_off_member(connect_as, balancer, tmp_path, monkeypatch):
-    monkeypatch.setattr(SEARCH_SECONDS, PATIENCE)
+def test_every_call_and_stream_leaves_a_cut_off_member(connect_as, balancer, tmp_path, search_for):
     with Cluster(tmp_path, can_cut=True) as cluster:
         bad, good, _ = cluster.endpoints
         writer = connect_as("blocking", good)
@@ -95,7 +104,7 @@ def test_every_call_and_stream_leaves_a_cut_off_member(connect_as, balancer, tmp
         assert all(results), results
 
         # With no other member to turn to, what the member holds is better than nothing.
-        monkeypatch.setattr(SEARCH_SECONDS, 0)
+        search_for(0)
         alone = [connect_as(kind, bad) for kind in KINDS]
         listings = [partial(list, client.list_decisions("new/")) for client in alone]
         watches = [client.watch("new/").next_batch for client in alone]
@@ -105,9 +114,8 @@ def test_every_call_and_stream_leaves_a_cut_off_member(connect_as, balancer, tmp
         assert [batch.decisions for batch in results[2:]] == [(), ()]
 
 
-def test_a_member_that_sends_nobody_away_is_left_too(connect_as, balancer, fake, monkeypatch):
+def test_a_member_that_sends_nobody_away_is_left_too(connect_as, balancer, fake):
     """The first release keeps calls and connections open, and lists what it holds."""
-    monkeypatch.setattr(SEARCH_SECONDS, PATIENCE)
     new = pb.Decision(instance="a", value=b"v")
 
     def silent_watch(_, context):

@@ -9,6 +9,7 @@ import yolmt
 from harness import PATIENCE
 from scripted import ended
 from yolmt.v1 import key_pb2, lock_pb2, log_pb2
+from yolmt.v1.consensus_pb2 import GetStatusResponse
 
 
 def streams(*scripts):
@@ -37,7 +38,7 @@ def test_a_log_reader_goes_on_at_its_offset(connect, fake):
     assert [request.offset for request in requests] == [3, 5]
 
 
-def test_a_follower_of_an_idle_log_outlasts_the_time_out_and_its_member(connect, fake):
+def test_a_follower_of_an_idle_log_outlasts_the_time_out_and_its_member(connected, fake):
     requests, appended = [], threading.Event()
 
     def read(request, context):
@@ -49,7 +50,8 @@ def test_a_follower_of_an_idle_log_outlasts_the_time_out_and_its_member(connect,
             yield entries(1, b"b")
             ended(context).wait()
 
-    reader = connect(fake(ReadLog=read), timeout=0.5).read_log("log", follow=True)
+    member = fake(ReadLog=read, GetStatus=lambda *_: GetStatusResponse(ready=True))
+    reader = connected(member, timeout=0.5).read_log("log", follow=True)
     with pytest.raises(yolmt.DeadlineExceededError, match=r"nothing new for 0\.6 s"):
         reader.next_entry(timeout=0.6)
     appended.set()

@@ -33,7 +33,6 @@ from yolmt._transport import (
 CallT = TypeVar("CallT", bound=Call)
 
 PATIENCE_SECONDS = 1.0
-_MAJORITY_SEARCH_SECONDS = 5.0
 _FIRST_BACKOFF_SECONDS = 0.05
 _LONGEST_BACKOFF_SECONDS = 1.0
 
@@ -98,9 +97,8 @@ class TimeLimit:
     def left(self) -> float:
         return self.deadline - _clock.now()
 
-    def allows_stale(self) -> bool:
-        """Whether a listing or a watch has looked long enough for a member with a majority."""
-        return _clock.now() - self._began > min(_MAJORITY_SEARCH_SECONDS, self.seconds / 2)
+    def used(self) -> float:
+        return _clock.now() - self._began
 
 
 @dataclass(slots=True)
@@ -196,7 +194,7 @@ def _timed_out(
             waiting |= isinstance(failure, Interrupted) and method in _METHODS_THAT_WAIT
             overloaded |= failure.code == StatusCode.RESOURCE_EXHAUSTED
             causes.append(f"{endpoints[member.index]}: {_explain(failure)}")
-    detail = f"{timeout:.3g} s ({'; '.join(causes)})"
+    detail = f"{timeout:.3g} s ({'; '.join(causes) or 'no answer yet'})"
     if overloaded:
         return errors.OverloadedError(f"refused for {detail}")
     if waiting or not causes:

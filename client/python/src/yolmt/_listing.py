@@ -20,6 +20,9 @@ from yolmt.v1.consensus_pb2 import GetDecisionRequest
 
 T = TypeVar("T")
 
+# How long to look for such a member. After that, what another holds is better than nothing.
+_SEARCH_SECONDS = 5.0
+
 _NOT_PROOF = (
     StatusCode.UNAVAILABLE,
     StatusCode.RESOURCE_EXHAUSTED,
@@ -55,12 +58,9 @@ class Listing(Generic[T]):
 
         def start(endpoint: int, left: float, deliver: Deliver) -> Call:
             begin, last = self._caller.start, attempts.get(endpoint)
-            is_cut_off = last is not None and last.is_cut_off()
-            if (
-                is_cut_off
-                and limit.allows_stale()
-                and not any(it.has_proof for it in attempts.values())
-            ):
+            has_searched = limit.used() > _SEARCH_SECONDS
+            is_found = any(attempt.has_proof for attempt in attempts.values())
+            if has_searched and not is_found and last is not None and last.is_cut_off():
                 self._needs_majority = False
             if not self._needs_majority:
                 return begin(endpoint, self._method, request, left, deliver, allow_stale=True)

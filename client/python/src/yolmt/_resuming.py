@@ -37,6 +37,9 @@ T_co = TypeVar("T_co", covariant=True)
 # A stream that has lasted this long is not part of a series of failures.
 _STEADY_SECONDS = 5.0
 
+# How long a watch looks for a member with a majority. Then it takes any, and so outlasts an outage.
+_SEARCH_SECONDS = 5.0
+
 # Stands in for a response when a stream that should end has ended.
 _END = Empty()
 
@@ -162,9 +165,8 @@ class ResumingStream(Generic[T]):
 
         def start(endpoint: int, _: float, deliver: Deliver) -> Stream:
             self._check_open()
-            stream = caller.connections.stream(
-                endpoint, method, request, allow_stale=limit.allows_stale()
-            )
+            allow_stale = limit.used() > min(_SEARCH_SECONDS, timeout / 2)
+            stream = caller.connections.stream(endpoint, method, request, allow_stale=allow_stale)
             self._read(stream, deliver)
             return stream
 
