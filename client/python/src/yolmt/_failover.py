@@ -194,10 +194,13 @@ def _timed_out(
             waiting |= isinstance(failure, Interrupted) and method in _METHODS_THAT_WAIT
             overloaded |= failure.code == StatusCode.RESOURCE_EXHAUSTED
             causes.append(f"{endpoints[member.index]}: {_explain(failure)}")
+        else:
+            # The time ran out before this member was tried, so it may well be able to serve.
+            waiting = True
     detail = f"{timeout:.3g} s ({'; '.join(causes) or 'no answer yet'})"
     if overloaded:
         return errors.OverloadedError(f"refused for {detail}")
-    if waiting or not causes:
+    if waiting:
         return errors.DeadlineExceededError(f"timed out after {detail}")
     return errors.UnavailableError(f"no member could serve the call in {detail}")
 
