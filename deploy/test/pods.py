@@ -19,6 +19,7 @@ from support import (
     address,
     http_get,
     inspect,
+    logs,
     run,
     wait_for,
 )
@@ -98,6 +99,7 @@ class Pods:
                 run("docker", "exec", container, *hook["exec"]["command"], timeout=grace)
             run("docker", "stop", f"--time={max(1, int(deadline - time.monotonic()))}", container)
             assert inspect(container)["State"]["ExitCode"] == 0, f"{container} ignored SIGTERM"
+            assert "--shutdown-wait is over" not in logs(container)
 
         specs = self.manifests.pod["containers"]
         with ThreadPoolExecutor(len(pods) * len(specs)) as pool:

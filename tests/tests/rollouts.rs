@@ -99,6 +99,26 @@ async fn a_member_stays_until_an_absent_peer_is_back_and_has_joined() {
 }
 
 #[tokio::test]
+async fn a_member_stays_while_a_peer_catches_up() {
+    let cluster = Cluster::builder(3).flag("--shutdown-wait", FOR_EVER).build();
+    let network = Network::start(&cluster).await;
+    let [first, _, third] = [1, 2, 3].map(|id| cluster.member(id));
+    first.kill();
+    for index in 0..16 {
+        third.propose(&format!("missed/{index}"), [index; 256 << 10]).await;
+    }
+    network.throttle(1, 200_000);
+    first.start();
+    first.wait_log("catching up").await;
+    ask_to_stop(third);
+    assert_waits(third).await;
+    network.throttle(1, 10_000_000_000);
+    network.reset_connections();
+    assert_stops(third).await;
+    assert_eq!(first.decisions("missed/").await.len(), 16);
+}
+
+#[tokio::test]
 async fn a_member_stays_while_the_others_do_not_hear_each_other() {
     let cluster = Cluster::builder(3).flag("--shutdown-wait", FOR_EVER).build();
     let network = Network::start(&cluster).await;

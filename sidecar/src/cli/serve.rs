@@ -20,6 +20,7 @@ pub fn run(Args { options, shutdown }: Args) -> anyhow::Result<ExitCode> {
     stderr::start_queue(log_format)?;
     serve::init_logging(log_format, options.log_level)?;
     serve::log_panics();
+    super::unknown_variables().iter().for_each(|warning| tracing::warn!("{warning}"));
     let Err(error) = serve::run_with(options, shutdown) else { exit_at_once(0) };
     match log_format {
         LogFormat::Text => note(format_args!("error: {error}")),

@@ -24,7 +24,7 @@ pub struct ShutdownOptions {
 }
 
 fn duration_or_none(text: &str) -> Result<Duration, String> {
-    match units::poll_duration(text) {
+    match units::any_duration(text) {
         Ok(Duration::ZERO) => Ok(Duration::ZERO),
         _ => units::duration(text).map_err(|expected| format!("{expected}, or 0")),
     }
