@@ -19,8 +19,8 @@ mod violation;
 
 pub use self::{
     check::{
-        Bounds, CheckError, CheckOptions, Counterexample, DEFAULT_CHECK_RUNS, Report, Subject,
-        check,
+        Bounds, Cause, CheckError, CheckOptions, Counterexample, DEFAULT_CHECK_RUNS, Effect, Event,
+        Findings, Progress, Report, Schedule, Search, Subject, check, search,
     },
     failure_pattern::Probabilities,
     scripted::ScriptedCluster,

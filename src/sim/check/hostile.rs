@@ -1,270 +1,305 @@
-//! One run of a bare algorithm in the crash-stop model, under a hostile schedule.
+//! A schedule that is aimed at deep rounds with split votes.
 //!
-//! Every wrapped run is one of these (the superword lemma), but here a step costs nothing else,
-//! and the schedule can hold back what the wrapper would hurry to deliver: a decision.
+//! Steps are pure, so the schedule can look ahead. It lets a group of processes run until one
+//! decides, and lets other groups try to contradict that. Then it takes back the decision and some
+//! of the votes for it, which leaves the value half chosen. It tries groups until one decides
+//! another value, and begins again from there, with one more value in the way each time.
+//!
+//! It sees only what any caller does: who sends to whom, which payloads are equal, and what is
+//! decided. The chances are tuned to find planted mistakes in few steps.
 
 use bytes::Bytes;
 use fastrand::Rng;
 
-use super::Bounds;
-use crate::{
-    ProcessId, ProcessSet,
-    algorithm::{Envelope, Origin, StepInput, StepOutput},
-    sim::{
-        configuration::Step,
-        violation::{Checked, Shown, ensure},
-    },
+use super::{
+    execution::Execution,
+    failure::Ending,
+    period::{Backlog, End, Order, Period, stabilise},
 };
+use crate::{ProcessId, ProcessSet, limits::MAX_MEMBERS, sim::violation::Checked};
 
-/// The steps that a stable period may take, times the square of the number of processes.
-const STABLE_STEPS: usize = 100;
+/// How many more groups are tried when the first decides nothing new.
+const MAX_RETRIES: usize = 4;
 
-#[derive(Debug, Default)]
-struct Process {
-    state: Option<Bytes>,
-    round: u64,
-    runnable: bool,
-    /// The detector's output in its last step, and now.
-    stepped_with: ProcessSet,
-    suspects: ProcessSet,
-    /// The senders whose messages are held back for now.
-    deaf_to: ProcessSet,
-    inbox: Vec<Envelope>,
-    /// How many messages it has sent to each process in its round.
-    sent_in_round: Vec<u64>,
-}
+/// Each step with an input of more than this many bytes is slow, so such a run is short.
+const MAX_SMALL_INPUT_BYTES: usize = 1 << 10;
 
-#[derive(Debug)]
-pub(super) struct Hostile {
+struct Adversary<'a, 'o> {
+    run: &'a mut Execution<'o>,
     random: Rng,
-    max_faulty: usize,
-    processes: Vec<Process>,
-    pub steps: Vec<Step>,
-    pub bounds: Bounds,
-    decided: ProcessSet,
-    decision: Option<Bytes>,
-    crashed: ProcessSet,
-    /// The number of steps after which the detector is perfect and nothing is held back.
-    stable_at: usize,
-    /// The highest round at that point, once it has come.
-    stable_round: Option<u64>,
-    /// The mean number of steps between changes of the schedule.
-    steps_per_change: usize,
-    suspicion: f32,
-    deafness: f32,
-    /// Whether the step under way should do nothing, by property B2.
-    is_probe: bool,
+    /// The last period that was not taken back whole, and its leader.
+    previous: Option<(Period, ProcessId)>,
 }
 
-fn input_of(process: ProcessId) -> Bytes {
-    Bytes::from(format!("v{process}"))
-}
-
-impl Hostile {
-    pub fn new(process_count: u32, max_faulty: u32, mut random: Rng) -> Self {
-        let count = process_count as usize;
-        let process = |_| Process { sent_in_round: vec![0; count], ..Process::default() };
-        let mut run = Self {
-            max_faulty: max_faulty as usize,
-            processes: (0..count).map(process).collect(),
-            steps: Vec::new(),
-            bounds: Bounds::default(),
-            decided: ProcessSet::EMPTY,
-            decision: None,
-            crashed: ProcessSet::EMPTY,
-            stable_at: [0, 1, 4, 8, 8][random.usize(..5)] * count * count + random.usize(..count),
-            stable_round: None,
-            steps_per_change: [2, 6, 20][random.usize(..3)],
-            suspicion: [0.2, 0.5, 0.8][random.usize(..3)],
-            deafness: [0.0, 0.3, 0.6][random.usize(..3)],
-            is_probe: false,
-            random,
-        };
-        run.change_schedule();
-        run
+/// Plays one run.
+pub(super) async fn play(run: &mut Execution<'_>, random: Rng) -> Checked {
+    let mut adversary = Adversary { run, random, previous: None };
+    if adversary.run.largest_input_bytes() > MAX_SMALL_INPUT_BYTES {
+        adversary.attempt().await?;
+        return adversary.attempt().await.map(drop);
     }
-
-    fn ids(&self) -> impl Iterator<Item = ProcessId> + Clone + use<> {
-        ProcessId::all(self.processes.len() as u32)
-    }
-
-    fn change_schedule(&mut self) {
-        for id in self.ids() {
-            let (others, random) = (self.ids().filter(|other| *other != id), &mut self.random);
-            let process = &mut self.processes[id.index()];
-            process.deaf_to = others.clone().filter(|_| random.f32() < self.deafness).collect();
-            process.suspects = others.filter(|_| random.f32() < self.suspicion).collect();
+    if adversary.percent(20) {
+        adversary.wander().await?;
+    } else {
+        adversary.split_votes().await?;
+        if adversary.percent(40) {
+            return Ok(());
         }
     }
+    for _ in 0..adversary.pick(&[0, 0, 1, 3]) {
+        adversary.run.rewind(adversary.random.usize(..=adversary.run.len()));
+    }
+    let ending = adversary.ending();
+    stabilise(adversary.run, ending).await
+}
 
-    /// Crashes some processes, with some of their messages, and makes the detector perfect.
-    fn stabilise(&mut self) {
-        self.stable_round = self.processes.iter().map(|process| process.round).max();
-        let mut ids: Vec<_> = self.ids().collect();
+impl Adversary<'_, '_> {
+    fn percent(&mut self, percent: u8) -> bool {
+        self.random.u8(..100) < percent
+    }
+
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.random.usize(..choices.len())]
+    }
+
+    /// The processes that can still take steps, in random order.
+    fn undecided(&mut self) -> Vec<ProcessId> {
+        let mut ids: Vec<_> = self.run.ids().filter(|id| !self.run.decided.contains(*id)).collect();
         self.random.shuffle(&mut ids);
-        let count = self.random.usize(..=self.max_faulty + 1).min(self.max_faulty);
-        self.crashed = ids.into_iter().take(count).collect();
-        for process in &mut self.processes {
-            process.deaf_to = ProcessSet::EMPTY;
-            process.inbox.retain(|sent| !self.crashed.contains(sent.peer) || self.random.bool());
-        }
-        self.suspect_the_silent();
+        ids
     }
 
-    /// Those who have decided count too, so that the others may go on and contradict them.
-    fn suspect_the_silent(&mut self) {
-        let silent = self.crashed.iter().chain(self.decided.iter()).collect();
-        self.processes.iter_mut().for_each(|process| process.suspects = silent);
-    }
-
-    fn is_active(&self, id: ProcessId) -> bool {
-        !self.crashed.contains(id) && !self.decided.contains(id)
-    }
-
-    /// Whether a correct process has decided. The wrapper tells the others.
-    fn has_terminated(&self) -> bool {
-        self.decided.iter().any(|id| !self.crashed.contains(id))
-    }
-
-    /// The next step, unless the run is over.
-    pub fn advance(&mut self) -> Checked<Option<StepInput>> {
-        // A schedule under which nothing can move is drawn again, but not for ever.
-        for _ in 0..20 {
-            if self.stable_round.is_some() || self.steps.len() >= self.stable_at {
-                break;
+    /// Ends early once no group decides anything new. It leaves no decision standing.
+    async fn split_votes(&mut self) -> Checked {
+        let (mut half_chosen, mut earlier_start) = (None, 0);
+        for _ in 0..self.pick(&[3, 3, 4, 5, 10]) {
+            let (mut retries, previous) = (0, self.previous);
+            let (start, value) = loop {
+                let start = self.run.len();
+                match self.attempt().await? {
+                    Some(value) if Some(&value) != half_chosen.as_ref() => break (start, value),
+                    Some(value) if self.percent(20) => break (start, value),
+                    _ => self.run.rewind(start),
+                }
+                if retries == MAX_RETRIES {
+                    return Ok(());
+                }
+                (retries, self.previous) = (retries + 1, previous);
+                // The votes for the half-chosen value may be too many to overturn.
+                if self.percent(25) {
+                    let last_vote = self.sending_steps(earlier_start).next_back();
+                    self.run.rewind(last_vote.unwrap_or(start));
+                }
+            };
+            self.contradict(start).await?;
+            if self.percent(50) {
+                self.cut(start).await?;
+            } else if self.finish_with_others(start).await? == End::Decided {
+                self.contradict(start).await?;
+                self.cut(start).await?;
             }
-            if self.random.usize(..self.steps_per_change) == 0 {
-                self.change_schedule();
-            }
-            match self.choose() {
-                Some(input) => return Ok(Some(input)),
-                None => self.change_schedule(),
-            }
+            (half_chosen, earlier_start) = (Some(value), start);
         }
-        if self.stable_round.is_none() {
-            self.stable_at = self.steps.len();
-            self.stabilise();
-        }
-        let (taken, area) = (self.steps.len() - self.stable_at, self.processes.len().pow(2));
-        let input = self.choose();
-        if self.has_terminated() {
-            return Ok(input.filter(|_| taken < 4 * area));
-        }
-        let crashed = match self.crashed {
-            ProcessSet::EMPTY => "no process has crashed".to_owned(),
-            crashed => format!("processes {crashed:?} have crashed"),
+        Ok(())
+    }
+
+    /// Takes back a decision as far as the decider's last message to others, and lets it go on with
+    /// other processes. So its phases have different quorums, or the last one has too few, unless
+    /// it counts an old message.
+    async fn finish_with_others(&mut self, start: usize) -> Checked<End> {
+        let decider = self.run.process(self.run.len() - 1);
+        let mut messages = self.run.messages.iter();
+        let last = messages.rfind(|message| message.from == decider && message.to != decider);
+        self.run.rewind(last.map_or(start, |message| start.max(message.step + 1)));
+        let others = self.quorum().saturating_sub(self.pick(&[1, 2]));
+        let others = self.undecided().into_iter().filter(|id| *id != decider).take(others);
+        let (previous, _) = self.previous.expect("a period led to the decision");
+        let period = Period {
+            group: others.chain([decider]).collect(),
+            hears: [self.run.ids().collect(); MAX_MEMBERS],
+            backlog: Backlog::Held(Order::NewestFirst, 0),
+            late_percent: 0,
+            stale_percent: 0,
+            ..previous
         };
-        ensure!(
-            input.is_some(),
-            Termination,
-            "{crashed}, the detector is perfect and every message has arrived, but all wait and none decides"
-        );
-        ensure!(
-            taken < STABLE_STEPS * area,
-            Termination,
-            "{crashed} and the detector has been perfect for {taken} steps, but none decides"
-        );
-        Ok(input)
+        period.play(self.run, &mut self.random).await
     }
 
-    /// Picks among the steps that the wrapper could take, and now and then one that it would skip.
-    fn choose(&mut self) -> Option<StepInput> {
-        let mut choices = Vec::new();
-        for id in self.ids().filter(|id| self.is_active(*id)) {
-            let process = &self.processes[id.index()];
-            if process.state.is_none()
-                || process.runnable
-                || process.suspects != process.stepped_with
-            {
-                choices.push((id, None));
-            }
-            let audible = (0..).zip(&process.inbox).filter(|(_, sent)| {
-                process.state.is_some() && !process.deaf_to.contains(sent.peer)
-            });
-            choices.extend(audible.map(|(place, _)| (id, Some(place))));
+    fn quorum(&self) -> usize {
+        self.run.process_count() - self.run.max_faulty
+    }
+
+    /// Lets the others go on after a decision, in several ways, and takes all that back. Mostly it
+    /// first takes back the steps since `start` that the decision did not need.
+    async fn contradict(&mut self, start: usize) -> Checked {
+        if self.percent(80) {
+            self.run.keep_only(start, &[self.run.len() - 1]).await?;
         }
-        let (id, place) = self.random.choice(choices)?;
-        let process = &mut self.processes[id.index()];
-        self.is_probe = process.state.is_some() && !process.runnable && self.random.u8(..24) == 0;
-        let place = place.filter(|_| !self.is_probe);
-        Some(StepInput {
-            process_count: process.sent_in_round.len() as u32,
-            process: id,
-            from: process
-                .state
-                .clone()
-                .map_or_else(|| Origin::Proposal(input_of(id)), Origin::State),
-            received: place.map(|place| process.inbox.swap_remove(place)),
-            suspects: if self.is_probe { process.stepped_with } else { process.suspects },
+        let (decided_at, previous) = (self.run.len(), self.previous);
+        for _ in 0..2 {
+            self.attempt().await?;
+            if self.percent(20) {
+                self.cut(decided_at).await?;
+                self.attempt().await?;
+            }
+            self.run.rewind(decided_at);
+            self.previous = previous;
+        }
+        Ok(())
+    }
+
+    /// Plays a period, and returns what it decided.
+    async fn attempt(&mut self) -> Checked<Option<Bytes>> {
+        let Some((period, leader)) = self.aimed_period() else { return Ok(None) };
+        self.previous = Some((period, leader));
+        let has_decided = period.play(self.run, &mut self.random).await? == End::Decided;
+        Ok(has_decided.then(|| self.run.output(self.run.len() - 1).decision.clone()).flatten())
+    }
+
+    fn sending_steps(&self, start: usize) -> impl DoubleEndedIterator<Item = usize> {
+        (start..self.run.len()).filter(|step| !self.run.output(*step).sends.is_empty())
+    }
+
+    /// Takes back the end of the period that began at `start`, and so its decision. Votes are
+    /// messages, so it mostly keeps a few of the last steps that sent any, and what led to those.
+    async fn cut(&mut self, start: usize) -> Checked {
+        self.run.rewind(self.run.len().saturating_sub(1).max(start));
+        if self.percent(15) {
+            self.run.rewind(self.random.usize(start..=self.run.len()));
+            return Ok(());
+        }
+        let quorum = self.quorum();
+        let skipped = if self.percent(20) { self.random.usize(1..=2 * quorum) } else { 0 };
+        let mut votes: Vec<_> =
+            self.sending_steps(start).rev().skip(skipped).take(quorum).collect();
+        self.random.shuffle(&mut votes);
+        votes.truncate(self.random.usize(1..quorum.max(2)));
+        self.run.keep_only(start, &votes).await
+    }
+
+    /// A group that is mostly just large enough, and mostly as far from the last ones as it can be.
+    fn group(&mut self) -> Vec<ProcessId> {
+        let count = self.run.process_count();
+        let quorum = self.quorum();
+        let size = match self.random.u8(..16) {
+            0..10 => quorum,
+            10 | 11 => count / 2,
+            12 | 13 => quorum + 1,
+            14 => count,
+            _ => self.random.usize(1..=count),
+        };
+        let (mut ids, size) = (self.undecided(), size.max(1));
+        if self.percent(60) {
+            let messages = &self.run.messages;
+            ids.sort_by_cached_key(|id| messages.iter().rposition(|message| message.from == *id));
+            if ids.len() > size && self.percent(40) {
+                let (inside, outside) = (self.random.usize(..size), size..ids.len());
+                ids.swap(inside, self.random.usize(outside));
+            }
+        }
+        ids.truncate(size);
+        ids
+    }
+
+    /// `None` if all have decided.
+    fn aimed_period(&mut self) -> Option<(Period, ProcessId)> {
+        let members = self.group();
+        let mut leader = self.random.choice(&members).copied()?;
+        let (all, group): (ProcessSet, ProcessSet) =
+            (self.run.ids().collect(), members.iter().copied().collect());
+        let but = |set: ProcessSet| all.iter().filter(|id| !set.contains(*id)).collect();
+        // A leader that stays may go on with what it began.
+        let kept = self.previous.filter(|(_, leader)| group.contains(*leader) && self.percent(25));
+        let suspects = match (kept, self.random.u8(..20)) {
+            (Some((period, previous)), _) => {
+                leader = previous;
+                period.suspects
+            }
+            (None, 0..9) => self.suspecting(but(group)),
+            (None, 9..18) => self.suspecting(but([leader].into_iter().collect())),
+            (None, 18) => self.suspecting(ProcessSet::EMPTY),
+            (None, _) => self.suspecting(all),
+        };
+        let hears = [if self.percent(20) { all } else { group }; MAX_MEMBERS];
+        // A process never suspects itself, so a follower may well think that it leads.
+        let has_rivals =
+            group.iter().any(|id| group.iter().any(|other| suspects[id.index()].contains(other)));
+        let muffled = if has_rivals && self.percent(80) {
+            but([leader].into_iter().collect())
+        } else {
+            ProcessSet::EMPTY
+        };
+        let period = Period {
+            group,
+            hears,
+            muffled,
+            suspects,
+            order: self.pick(&[
+                Order::OldestFirst,
+                Order::OldestFirst,
+                Order::NewestFirst,
+                Order::Random,
+                Order::Random,
+            ]),
+            backlog: self.pick(&[
+                Backlog::Held(Order::NewestFirst, 0),
+                Backlog::Held(Order::NewestFirst, 0),
+                Backlog::Held(Order::Random, 0),
+                Backlog::Held(Order::Random, 25),
+                Backlog::Mixed,
+            ]),
+            late_percent: if members.len() > self.quorum() {
+                30
+            } else {
+                self.pick(&[0, 0, 0, 20])
+            },
+            stale_percent: self.pick(&[0, 0, 50, 50]),
+            max_steps: 6 * members.len().pow(2) + 10,
+        };
+        Some((period, leader))
+    }
+
+    /// Every process suspects `suspects`, except for itself.
+    fn suspecting(&self, suspects: ProcessSet) -> [ProcessSet; MAX_MEMBERS] {
+        std::array::from_fn(|index| {
+            let mut suspects = suspects;
+            suspects.remove(ProcessId::from_index(index));
+            suspects
         })
     }
 
-    /// Takes the output of the step from [`Self::advance`].
-    pub fn resume(&mut self, input: StepInput, output: StepOutput) -> Checked {
-        let (id, suspects) = (input.process, input.suspects);
-        self.steps.push(Step { input, output: output.clone() });
-        let StepOutput { state, sends, decision, round, runnable } = output;
-        let process = &mut self.processes[id.index()];
-        ensure!(
-            !self.is_probe || (sends.is_empty() && decision.is_none() && round == process.round),
-            Boundedness,
-            "B2: p{id} moves on with no message and no change of suspects, but had not said that it is runnable"
-        );
-        if let Some(value) = decision {
-            return self.decide(id, value, round);
+    /// Short periods with no aim, for the mistakes that no aim foresees.
+    async fn wander(&mut self) -> Checked {
+        let (suspicion, deafness) = (self.pick(&[20, 50, 80]), self.pick(&[0, 30, 60]));
+        let max_steps = self.pick(&[3, 6, 20]);
+        for _ in 0..self.pick(&[1, 4, 8]) * self.run.process_count().pow(2).min(25) / max_steps {
+            let mut period = Period {
+                group: self.undecided().into_iter().collect(),
+                hears: Default::default(),
+                muffled: ProcessSet::EMPTY,
+                suspects: Default::default(),
+                order: Order::Random,
+                backlog: Backlog::Mixed,
+                late_percent: 0,
+                stale_percent: 0,
+                max_steps,
+            };
+            for id in self.run.ids() {
+                period.hears[id.index()] =
+                    self.run.ids().filter(|it| *it == id || !self.percent(deafness)).collect();
+                period.suspects[id.index()] =
+                    self.run.ids().filter(|it| *it != id && self.percent(suspicion)).collect();
+            }
+            period.play(self.run, &mut self.random).await?;
         }
-        ensure!(
-            round >= process.round.max(1),
-            Boundedness,
-            "B1: p{id} enters round {round}, but rounds start at 1 and never go back"
-        );
-        // A step that crosses rounds does not say which round each message belongs to.
-        let stays = round == process.round.max(1);
-        if !stays {
-            process.sent_in_round.fill(0);
-        }
-        for sent in sends.iter().filter(|_| stays) {
-            process.sent_in_round[sent.peer.index()] += 1;
-        }
-        let most_sent = process.sent_in_round.iter().copied().max().unwrap_or(0);
-        (process.state, process.stepped_with) = (Some(state), suspects);
-        (process.round, process.runnable) = (round, runnable);
-        for Envelope { peer, payload } in sends {
-            self.processes[peer.index()].inbox.push(Envelope { peer: id, payload });
-        }
-        let mut rounds: Vec<_> =
-            self.processes.iter().map(|process| process.round.max(1)).collect();
-        rounds.sort_unstable();
-        let round_gap = rounds[rounds.len() - 1] - rounds[self.max_faulty];
-        self.bounds.widen(Bounds { round_messages: most_sent, round_gap, rounds_to_decide: 0 });
         Ok(())
     }
 
-    fn decide(&mut self, id: ProcessId, value: Bytes, round: u64) -> Checked {
-        let shown = Shown(&value);
-        let has_started =
-            |other: ProcessId| other == id || self.processes[other.index()].state.is_some();
-        ensure!(
-            self.ids().any(|other| has_started(other) && input_of(other) == value),
-            Validity,
-            "p{id} decides {shown}, which no process has proposed"
-        );
-        if let (Some(first), Some(other)) = (&self.decision, self.decided.iter().next()) {
-            ensure!(
-                *first == value,
-                Agreement,
-                "p{other} decides {}, but p{id} decides {shown}",
-                Shown(first)
-            );
-        }
-        if let Some(stable_round) = self.stable_round.filter(|_| !self.has_terminated()) {
-            self.bounds.rounds_to_decide = round.saturating_sub(stable_round.max(1));
-        }
-        self.decided.insert(id);
-        self.decision = Some(value);
-        if self.stable_round.is_some() {
-            self.suspect_the_silent();
-        }
-        Ok(())
+    /// Those who have decided crash first, so that the others must go on without them.
+    fn ending(&mut self) -> Ending {
+        let (max_faulty, undecided) = (self.run.max_faulty, self.undecided());
+        let count = self.random.usize(..=max_faulty + 1).max(self.run.decided.len());
+        let crashed = self.run.decided.iter().chain(undecided).take(count.min(max_faulty));
+        Ending { crashed: crashed.collect(), seed: self.percent(70).then(|| self.random.u64(..)) }
     }
 }

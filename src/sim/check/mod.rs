@@ -1,41 +1,48 @@
 //! Tries to break an algorithm that may live in another process.
 //!
-//! Many runs advance side by side, and share each call to the algorithm.
+//! Many runs advance side by side, and share each call to the algorithm. A run that breaks a
+//! property is shrunk, and then put into words.
 
+mod execution;
+mod failure;
 mod hostile;
+mod inputs;
 mod oracle;
+mod period;
 mod report;
-mod trace;
+mod run;
+mod schedule;
+mod shrink;
+mod sizes;
 
-use std::convert::Infallible;
+use std::{convert::Infallible, ops::ControlFlow};
 
-pub use self::report::{Bounds, Counterexample, Report};
 use self::{
-    hostile::Hostile,
-    oracle::{Oracle, Wavering},
+    failure::Failure,
+    oracle::{Oracle, Task, Wavering},
+    sizes::{Size, Sizes},
 };
-use super::{
-    Violation,
-    cluster::Cluster,
-    configuration::Step,
-    failure_pattern::FailurePattern,
-    lockstep::Lockstep,
-    violation::{Checked, violation},
+pub use self::{
+    report::{Bounds, Counterexample, Findings, Report},
+    schedule::{Cause, Effect, Event, Schedule},
 };
-use crate::{
-    Config, MemberId,
-    algorithm::{Algorithm, Description, StepInput, StepResult},
-};
+use super::{Property, violation::violation};
+use crate::algorithm::{Algorithm, Blob, Description, StepInput, StepResult};
 
-/// The runs of a default check.
+/// The runs of a default [`check`].
 pub const DEFAULT_CHECK_RUNS: u64 = 1500;
+
+/// The limits of a default [`Search`]. Only an algorithm with few states reaches that on runs.
+const DEFAULT_WORK: u64 = 300_000;
+const DEFAULT_SEARCH_RUNS: u64 = 10_000;
 
 /// How many runs advance at once. It starts low, because a run that never ends costs many steps.
 const MIN_WIDTH: u64 = 24;
-const MAX_WIDTH: u64 = 512;
+const MAX_WIDTH: u64 = 192;
 
-/// How many more calls go to the runs under way after a violation, in the hope of a shorter one.
-const SHORTENING_CALLS: u32 = 60;
+/// After a violation, this much more work and this many more runs go into finding a simpler one.
+const SIMPLIFYING_WORK: u64 = 15_000;
+const SIMPLIFYING_RUNS: u64 = 2000;
 
 /// An algorithm that takes steps in batches, and that may be out of reach.
 pub trait Subject {
@@ -47,6 +54,15 @@ pub trait Subject {
 
     /// One result for each input, in order.
     fn step(&mut self, inputs: &[StepInput]) -> Result<Vec<StepResult>, Self::Error>;
+
+    /// For each blob of a run with `process_count` processes, what [`Algorithm::to_text`] gives.
+    fn to_text(
+        &mut self,
+        _process_count: u32,
+        blobs: &[Blob],
+    ) -> Result<Vec<Option<String>>, Self::Error> {
+        Ok(vec![None; blobs.len()])
+    }
 }
 
 impl Subject for &dyn Algorithm {
@@ -59,9 +75,13 @@ impl Subject for &dyn Algorithm {
     fn step(&mut self, inputs: &[StepInput]) -> Result<Vec<StepResult>, Infallible> {
         Ok(inputs.iter().map(|input| Algorithm::step(*self, input)).collect())
     }
+
+    fn to_text(&mut self, _: u32, blobs: &[Blob]) -> Result<Vec<Option<String>>, Infallible> {
+        Ok(blobs.iter().map(|blob| Algorithm::to_text(*self, blob)).collect())
+    }
 }
 
-/// How hard to try.
+/// How hard [`check`] tries.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct CheckOptions {
     /// How many runs.
@@ -76,6 +96,34 @@ impl Default for CheckOptions {
     }
 }
 
+/// Where and how hard [`search`] looks. It ends at the first limit that it reaches.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Search {
+    /// The seed of the first run. Each run has the next.
+    pub seed: u64,
+    /// The limit on runs.
+    pub runs: u64,
+    /// The limit on the steps that the algorithm is asked for, where a large one counts as several.
+    pub work: u64,
+    /// The numbers of processes, each from 1 to 9. If there are none, 1 to 7.
+    pub sizes: Vec<u32>,
+}
+
+impl Default for Search {
+    fn default() -> Self {
+        Self { seed: 1, runs: DEFAULT_SEARCH_RUNS, work: DEFAULT_WORK, sizes: Vec::new() }
+    }
+}
+
+/// How far a [`search`] has come, in the units of its limits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct Progress {
+    pub runs: u64,
+    pub work: u64,
+}
+
 /// Why an algorithm could not be checked.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[allow(missing_docs)]
@@ -88,152 +136,143 @@ pub enum CheckError<E> {
     Resilience { process_count: u32, max_faulty: u32 },
 }
 
-enum Kind {
-    Bare(Hostile),
-    /// Under the wrapper, in the lossy lock-step model.
-    Wrapped(Box<(Lockstep<'static>, FailurePattern)>),
-}
-
-struct Run {
-    seed: u64,
-    process_count: u32,
-    kind: Kind,
-    /// The steps that it waits for.
-    inputs: Vec<StepInput>,
-}
-
-impl Run {
-    /// `max_faulty` is for 3 processes, then for 5.
-    fn new(seed: u64, max_faulty: [u32; 2]) -> Self {
-        let mut random = super::random(seed);
-        // Most faults show with 3 processes, and those runs take a third of the steps.
-        let (process_count, max_faulty) =
-            if random.u8(..5) == 0 { (5, max_faulty[1]) } else { (3, max_faulty[0]) };
-        let kind = if random.u8(..10) == 0 {
-            let pattern = FailurePattern::lossy(process_count, &mut random);
-            let config = Config::new(MemberId(1), process_count, max_faulty, seed);
-            Kind::Wrapped(Box::new((
-                Lockstep::new(Cluster::new(config, random, None), true),
-                pattern,
-            )))
-        } else {
-            Kind::Bare(Hostile::new(process_count, max_faulty, random))
-        };
-        Self { seed, process_count, kind, inputs: Vec::new() }
-    }
-
-    /// Takes the results that it waited for. Returns whether it waits for more.
-    fn advance(&mut self, results: Vec<StepResult>) -> Checked<bool> {
-        let valid = |(input, result)| super::valid_output(input, result);
-        let outputs: Vec<_> = self.inputs.iter().zip(results).map(valid).collect::<Checked<_>>()?;
-        let inputs = std::mem::take(&mut self.inputs);
-        self.inputs = match &mut self.kind {
-            Kind::Bare(run) => {
-                inputs
-                    .into_iter()
-                    .zip(outputs)
-                    .try_for_each(|(input, output)| run.resume(input, output))?;
-                run.advance()?.into_iter().collect()
-            }
-            Kind::Wrapped(wrapped) => {
-                let (run, pattern) = &mut **wrapped;
-                run.resume(outputs)?;
-                run.advance(pattern, u64::MAX)?.unwrap_or_default()
-            }
-        };
-        Ok(!self.inputs.is_empty())
-    }
-
-    fn counterexample(&self, violation: Violation) -> Counterexample {
-        let steps: &[Step] = match &self.kind {
-            Kind::Bare(run) => &run.steps,
-            Kind::Wrapped(wrapped) => {
-                let history = wrapped.0.cluster.auditor.instances.values().next();
-                history.map_or(&[], |history| &history.steps)
-            }
-        };
-        let trace = trace::shorten(steps, violation.property, &self.inputs);
-        Counterexample { seed: self.seed, process_count: self.process_count, violation, trace }
-    }
-}
-
-impl From<Wavering> for Counterexample {
-    fn from(Wavering { seed, steps: [first, second] }: Wavering) -> Self {
-        let (process, process_count) = (first.input.process, first.input.process_count);
-        let violation =
-            violation!(Determinism, "the same step of p{process} gives two different outputs");
-        Self { seed, process_count, violation, trace: trace::contrast(&first, &second) }
-    }
-}
-
-/// Runs `subject` with 3 and 5 processes under hostile schedules, until a run breaks a property.
-///
-/// `progress` is told how many runs have ended.
+/// A [`search`] of a given number of runs. `progress` is told how many have ended.
 pub fn check<S: Subject>(
     subject: &mut S,
-    options: CheckOptions,
+    CheckOptions { runs, seed }: CheckOptions,
     mut progress: impl FnMut(u64),
 ) -> Result<Report, CheckError<S::Error>> {
-    let mut describe = |process_count: u32| {
-        let description = subject.describe(process_count).map_err(CheckError::Subject)?;
-        match description.max_faulty {
-            max_faulty if max_faulty < process_count.div_ceil(2) => Ok(description),
-            max_faulty => Err(CheckError::Resilience { process_count, max_faulty }),
-        }
+    let progress = |Progress { runs, .. }| {
+        progress(runs);
+        ControlFlow::Continue(())
     };
-    let (description, for_five) = (describe(3)?, describe(5)?);
-    let max_faulty = [description.max_faulty, for_five.max_faulty];
-    let mut report =
-        Report { description, runs: 0, steps: 0, bounds: Bounds::default(), counterexample: None };
-    let mut seeds = (0..options.runs).map(|index| options.seed.wrapping_add(index));
-    let (mut oracle, mut runs, mut calls_left) =
-        (Oracle::default(), Vec::<Run>::new(), SHORTENING_CALLS);
-    while calls_left > 0 {
-        if report.counterexample.is_none() {
-            let width = (MIN_WIDTH + report.runs).min(MAX_WIDTH) as usize;
-            let room = width.saturating_sub(runs.len());
-            runs.extend(seeds.by_ref().take(room).map(|seed| Run::new(seed, max_faulty)));
-        } else {
-            calls_left -= 1;
-        }
-        let inputs: Vec<_> =
-            runs.iter().flat_map(|run| run.inputs.iter().map(|input| (run.seed, input))).collect();
-        report.steps += inputs.len() as u64;
-        let mut results = oracle.ask(subject, &inputs).map_err(CheckError::Subject)?.into_iter();
-        // No other counterexample can be replayed if steps are not deterministic.
-        if let Some(wavering) = oracle.wavering.take() {
-            report.counterexample = Some(wavering.into());
-            break;
-        }
-        if runs.is_empty() {
-            break;
-        }
-        runs.retain_mut(|run| {
-            let outcome = run.advance(results.by_ref().take(run.inputs.len()).collect());
-            report.note(run, outcome)
-        });
-        progress(report.runs);
-    }
-    Ok(report)
+    Ok(search(subject, &Search { seed, runs, work: u64::MAX, sizes: Vec::new() }, progress)?.report)
 }
 
-impl Report {
-    /// Takes in how a run has advanced. Returns whether it goes on.
-    fn note(&mut self, run: &Run, outcome: Checked<bool>) -> bool {
+/// Runs `subject` under hostile schedules, until a run breaks a property or `progress` says stop.
+///
+/// # Panics
+///
+/// If no cluster can have one of the sizes.
+pub fn search<S: Subject>(
+    subject: &mut S,
+    search: &Search,
+    progress: impl FnMut(Progress) -> ControlFlow<()>,
+) -> Result<Findings, CheckError<S::Error>> {
+    let (sizes, oracle) = (Sizes::ask(subject, &search.sizes)?, Oracle::default());
+    let mut tally = Tally::default();
+    let explored = tally.explore(subject, &oracle, &sizes, search, progress);
+    let steps = oracle.steps.get();
+    // A violation counts even if the algorithm has gone since.
+    if tally.simplest.is_none() {
+        explored.map_err(CheckError::Subject)?;
+    }
+    // No other counterexample can be replayed if steps are not deterministic.
+    let found = if let Some(Wavering { seed, steps }) = oracle.wavering.take() {
+        let StepInput { process, process_count, .. } = steps[0].input;
+        let violation =
+            violation!(Determinism, "the same step of p{process} gives two different outputs");
+        Some((seed, process_count, violation, Schedule::contrasting(subject, &steps)))
+    } else {
+        tally.simplest.map(|Found { seed, size, mut failure, .. }| {
+            let _ = shrink::shrink(subject, &oracle, size.max_faulty, &mut failure);
+            let schedule = Schedule::of(subject, &failure);
+            (seed, size.process_count, failure.violation, schedule)
+        })
+    };
+    let (counterexample, schedule) = found
+        .map(|(seed, process_count, violation, schedule)| {
+            let trace = schedule.events.iter().map(|event| event.lines().join("; "));
+            let trace = trace.chain(schedule.sequel.clone()).collect();
+            (Counterexample { seed, process_count, violation, trace }, schedule)
+        })
+        .unzip();
+    let Tally { runs, bounds, .. } = tally;
+    Ok(Findings {
+        report: Report { description: sizes.description, runs, steps, bounds, counterexample },
+        schedule: schedule.unwrap_or_default(),
+        sizes: sizes.usable.iter().map(|size| size.process_count).collect(),
+        skipped_sizes: sizes.skipped,
+        has_default_sizes: search.sizes.is_empty(),
+    })
+}
+
+struct Found {
+    seed: u64,
+    size: Size,
+    failure: Box<Failure>,
+    /// The lowest is the gravest, and then the easiest to read.
+    rank: (Property, u32, usize),
+}
+
+/// What the runs have shown.
+#[derive(Default)]
+struct Tally {
+    runs: u64,
+    bounds: Bounds,
+    simplest: Option<Found>,
+}
+
+impl Tally {
+    fn explore<S: Subject>(
+        &mut self,
+        subject: &mut S,
+        oracle: &Oracle,
+        sizes: &Sizes,
+        search: &Search,
+        mut progress: impl FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<(), S::Error> {
+        let (mut tasks, mut started, mut max_runs) = (Vec::new(), 0, search.runs);
+        let (mut max_work, mut is_simplifying) = (search.work, false);
+        loop {
+            let width = (MIN_WIDTH + self.runs).min(MAX_WIDTH) as usize;
+            while tasks.len() < width && started < max_runs {
+                let seed = search.seed.wrapping_add(started);
+                let size = sizes.of_run(seed);
+                started += 1;
+                let best_possible = (Property::Agreement, size.process_count, 0);
+                if self.simplest.as_ref().is_none_or(|found| best_possible < found.rank) {
+                    let run = async move { (seed, size, run::run(oracle, seed, size).await) };
+                    tasks.push(Task::new(seed, run));
+                }
+            }
+            if tasks.is_empty() {
+                return Ok(());
+            }
+            for (seed, size, outcome) in oracle.poll(&mut tasks) {
+                self.note(seed, size, outcome);
+            }
+            if let (Some(found), false) = (&self.simplest, is_simplifying) {
+                // Each further step that fails may cost a time-out, or the server its life.
+                if found.failure.failed.is_some() {
+                    return Ok(());
+                }
+                (max_work, is_simplifying) = (oracle.work.get() + SIMPLIFYING_WORK, true);
+                max_runs = max_runs.min(started + SIMPLIFYING_RUNS);
+            }
+            oracle.ask(subject)?;
+            let work = oracle.work.get();
+            if progress(Progress { runs: self.runs, work }).is_break()
+                || work >= max_work
+                || oracle.wavering.borrow().is_some()
+            {
+                return Ok(());
+            }
+        }
+    }
+
+    fn note(&mut self, seed: u64, size: Size, outcome: Result<Bounds, Box<Failure>>) {
         match outcome {
-            Ok(true) => return true,
-            Ok(false) => self.runs += 1,
-            Err(violation) => {
-                let found = run.counterexample(violation);
-                let rank = |found: &Counterexample| (found.violation.property, found.trace.len());
-                if self.counterexample.as_ref().is_none_or(|best| rank(&found) < rank(best)) {
-                    self.counterexample = Some(found);
+            Ok(bounds) => {
+                self.runs += 1;
+                self.bounds.widen(bounds);
+            }
+            Err(failure) => {
+                let rank = (failure.violation.property, size.process_count, failure.causes().len());
+                if self.simplest.as_ref().is_none_or(|simplest| rank < simplest.rank) {
+                    self.simplest = Some(Found { seed, size, failure, rank });
                 }
             }
         }
-        if let Kind::Bare(run) = &run.kind {
-            self.bounds.widen(run.bounds);
-        }
-        false
     }
 }

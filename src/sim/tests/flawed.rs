@@ -18,6 +18,7 @@ pub(super) enum Flaw {
     SmallQuorum,
     IgnoresLocks,
     NeverSuspects,
+    NeverDecides,
     Random,
     InventsValue,
     HidesRunnable,
@@ -158,6 +159,7 @@ impl Algorithm for Flawed {
         match self.flaw {
             Some(Flaw::Random) if round > 1 => state.die = crate::sim::random(step_number).u64(..2),
             Some(Flaw::InventsValue) => output.decision = output.decision.map(|_| "\x1b[2J".into()),
+            Some(Flaw::NeverDecides) => output.decision = None,
             Some(Flaw::HidesRunnable) => output.runnable = false,
             Some(Flaw::Fails) if round > 1 => {
                 return Err(StepFailure::Failed("no\x1b[2J".to_owned()));
