@@ -1,6 +1,8 @@
 //! `yolmt algorithm serve` and `yolmt algorithm check`. The Python package's tests run the checker
 //! on algorithms with planted faults.
 
+use std::time::{Duration, Instant};
+
 use nix::sys::signal::Signal;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
@@ -65,6 +67,22 @@ async fn check_gives_one_report_for_an_algorithm_by_name_and_by_url() {
 }
 
 #[tokio::test]
+async fn check_keeps_to_the_sizes_and_the_time_that_it_is_given() {
+    let check = async |options: &str| {
+        let words = ["algorithm", "check", "Indulgent"].into_iter().chain(options.split(' '));
+        Cli::new(words).run().await.expect_code(0).stdout
+    };
+    assert_mentions(&check("--size 9,2 --runs 20 --time 1h").await, &["20 runs with 2 and 9 proc"]);
+
+    // The default effort would end within a moment with this size, and these runs never.
+    for options in ["--size 1 --time 1s", "--size 1 --time 1s --runs 1000000000000"] {
+        let started = Instant::now();
+        assert_mentions(&check(options).await, &["runs with 1 process "]);
+        assert!(started.elapsed() >= Duration::from_secs(1));
+    }
+}
+
+#[tokio::test]
 async fn check_exits_with_2_when_it_cannot_check() {
     let host = Host::reserve();
     let nobody = host.address();
@@ -74,6 +92,10 @@ async fn check_exits_with_2_when_it_cannot_check() {
         (&[&format!("http://{nobody}")], "cannot connect"),
         (&[&format!("https://{nobody}")], "--ca-file"),
         (&["indulgent", "--runs", "0"], "--runs"),
+        (&["indulgent", "--size", "3,10"], "--size"),
+        (&["indulgent", "--time", "soon"], "--time"),
+        (&["indulgent", "--time", "0s"], "no run came to its end"),
+        (&["indulgent", "--report", "/dev/null/page"], "cannot write /dev/null/page"),
     ] {
         let output = Cli::new(["algorithm", "check"].iter().chain(args)).run().await.expect_code(2);
         assert_mentions(&output.stderr, &[cause]);

@@ -1,6 +1,6 @@
 //! `yolmt simulate`, as a user runs it.
 
-use yolmt_tests::{Cli, assert_mentions};
+use yolmt_tests::{Cli, Host, assert_mentions, eventually};
 
 fn simulate(options: &str) -> Cli {
     Cli::new(["simulate"].into_iter().chain(options.split_whitespace()))
@@ -62,6 +62,33 @@ async fn writes_csv_and_a_plot() {
 }
 
 #[tokio::test]
+async fn an_algorithm_behind_a_url_runs_as_it_does_built_in() {
+    let host = Host::reserve();
+    let address = host.address().to_string();
+    let server = Cli::new(["algorithm", "serve", "chandra-toueg", "--listen", &address]).spawn();
+    eventually("the algorithm to listen", async || server.stderr().contains("serving")).await;
+    let url = format!("http://{address}");
+    let run = async |algorithm: &str, options| {
+        simulate(&format!("--algorithm {algorithm} {options}")).run().await.expect_code(0).stdout
+    };
+    for options in ["--runs 100", "--model chains --runs 2", "--model lockstep --size 5 --trace"] {
+        assert_eq!(run(&url, options).await, run("chandra-toueg", options).await);
+    }
+    let both = run(&format!("chandra-toueg,{url}"), "--runs 1").await;
+    assert_mentions(&both, &["\nchandra-toueg, delivery", &format!("\nchandra-toueg at {url}, ")]);
+
+    // Deep rounds never run out of new steps to ask for.
+    let endless = simulate(&format!("--algorithm {url} --size 9 --up 0.6 --runs 10000000")).spawn();
+    let threads = || std::fs::read_dir(format!("/proc/{}/task", endless.pid())).unwrap().count();
+    eventually("the runs to begin", async || threads() > 32).await;
+    server.kill();
+    assert_eq!(endless.wait_exit().await.code(), Some(1));
+    assert_mentions(&endless.stderr(), &["cannot go on with chandra-toueg"]);
+    let output = simulate(&format!("--algorithm {url}")).run().await;
+    assert_mentions(&output.expect_code(1).stderr, &["cannot connect"]);
+}
+
+#[tokio::test]
 async fn counts_the_runs_that_it_gives_up() {
     let output = simulate("--algorithm chandra-toueg --max-steps 2 --runs 5").run().await;
     assert_mentions(&output.expect_code(0).stdout, &["5 runs were given up"]);
@@ -75,6 +102,8 @@ async fn names_what_is_wrong_with_its_options() {
         ("--size 10", 2, "--size"),
         ("--runs 0", 2, "--runs"),
         ("--algorithm paxos", 2, "chandra-toueg"),
+        ("--algorithm localhost:1", 2, "the scheme is missing"),
+        (&format!("--plot /dev/null --algorithm {}", ["indulgent"; 8].join(",")), 2, "at most 7"),
         ("--size 4 --dying 2", 2, "a majority of 4 must stay"),
         ("--model eager --up 0.5", 2, "--up needs --model probabilistic"),
         ("--trace --delivery 1,0.5", 2, "one --delivery"),

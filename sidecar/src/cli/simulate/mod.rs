@@ -1,6 +1,8 @@
 //! `yolmt simulate`: the production core under the paper's models, without a network or a disk.
 
+mod candidate;
 mod plot;
+mod remote;
 mod sample;
 
 use std::{
@@ -10,15 +12,19 @@ use std::{
 };
 
 use anyhow::{Context as _, anyhow};
-use clap::{ValueEnum, builder::PossibleValuesParser, value_parser};
+use clap::{ValueEnum, value_parser};
 use indicatif::ProgressBar;
 use yolmt_core::{
-    algorithm::{BUILT_IN_NAMES, built_in},
+    algorithm::BUILT_IN_NAMES,
     sim::{Model, Probabilities, Simulation},
 };
 
-use self::sample::Sample;
-use super::{exit::Usage, whole_file::WholeFile};
+use self::{candidate::Candidate, sample::Sample};
+use super::{
+    algorithm::choice::{Choice, RemoteArgs},
+    exit::Usage,
+    whole_file::WholeFile,
+};
 
 const DEFAULT_DELIVERY: f64 = 0.9;
 const DEFAULT_UP: f64 = 0.9;
@@ -44,10 +50,11 @@ enum ModelName {
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The built-in algorithms to run
-    #[arg(long, value_name = "NAME,...", value_delimiter = ',', default_value = BUILT_IN_NAMES[0],
-          value_parser = PossibleValuesParser::new(BUILT_IN_NAMES))]
-    algorithm: Vec<String>,
+    /// The algorithms to run: indulgent, chandra-toueg, http://HOST:PORT, https://HOST:PORT or
+    /// unix:///PATH
+    #[arg(long, value_name = "NAME|URL,...", value_delimiter = ',', default_value = BUILT_IN_NAMES[0],
+          value_parser = Choice::parse)]
+    algorithm: Vec<Choice>,
     /// The number of members
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=9))]
     size: u32,
@@ -84,6 +91,8 @@ pub struct Args {
     /// Print all that happens in the one run of --seed
     #[arg(long, conflicts_with_all = ["runs", "csv", "plot"])]
     trace: bool,
+    #[command(flatten)]
+    remote: RemoteArgs,
 }
 
 fn share(text: &str) -> Result<f64, &'static str> {
@@ -132,8 +141,22 @@ impl Args {
         Ok(deliveries.iter().map(model).collect())
     }
 
-    fn simulation(&self, algorithm: &str, model: Model) -> Simulation<'static> {
-        let algorithm = built_in(algorithm).expect("the parser takes built-in names only");
+    fn candidates(&self) -> anyhow::Result<Vec<Candidate>> {
+        self.remote.require_use(&self.algorithm).map_err(|error| Usage(error.to_string()))?;
+        let candidates = Candidate::all(&self.algorithm, &self.remote, self.size)?;
+        for candidate in &candidates {
+            let max_faulty = candidate.algorithm().describe(self.size).max_faulty;
+            if let Some(dying) = self.dying.filter(|dying| *dying > max_faulty) {
+                let (label, size) = (&candidate.label, self.size);
+                let cause = format!("{label} survives only {max_faulty} crashes of {size}");
+                return Err(Usage(format!("--dying is {dying}, but {cause}")).into());
+            }
+        }
+        Ok(candidates)
+    }
+
+    fn simulation<'a>(&self, candidate: &'a Candidate, model: Model) -> Simulation<'a> {
+        let algorithm = candidate.algorithm();
         Simulation { algorithm, member_count: self.size, model, max_steps: self.max_steps }
     }
 
@@ -159,21 +182,26 @@ impl Args {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let models = args.models()?;
-    let cases: Vec<(&str, Model)> = (args.algorithm.iter())
-        .flat_map(|algorithm| models.iter().map(move |model| (algorithm.as_str(), *model)))
+    if args.plot.is_some() && args.algorithm.len() > plot::MAX_ALGORITHMS {
+        let limit = plot::MAX_ALGORITHMS;
+        return Err(Usage(format!("--plot takes at most {limit} algorithms")).into());
+    }
+    let candidates = args.candidates()?;
+    let cases: Vec<(&Candidate, Model)> = (candidates.iter())
+        .flat_map(|candidate| models.iter().map(move |model| (candidate, *model)))
         .collect();
     if args.trace {
-        let [(algorithm, model)] = cases[..] else {
+        let [(candidate, model)] = cases[..] else {
             return Err(Usage("--trace takes one algorithm and one --delivery".to_owned()).into());
         };
-        return trace(args.simulation(algorithm, model), &args);
+        return trace(&args, candidate, model);
     }
     // A path that cannot be written should fail now, and not after the runs.
     let csv = args.csv.as_deref().map(Output::create).transpose()?;
     let svg = args.plot.as_deref().map(Output::create).transpose()?;
     let progress = ProgressBar::new(args.runs * cases.len() as u64);
     let samples =
-        cases.into_iter().map(|(algorithm, model)| take_sample(&args, algorithm, model, &progress));
+        cases.into_iter().map(|(candidate, model)| take_sample(&args, candidate, model, &progress));
     let samples = samples.collect::<anyhow::Result<Vec<Sample>>>();
     progress.finish_and_clear();
     let (samples, setting) = (samples?, args.setting(models[0]));
@@ -192,28 +220,34 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 fn take_sample<'a>(
     args: &Args,
-    algorithm: &'a str,
+    candidate: &'a Candidate,
     model: Model,
     progress: &ProgressBar,
 ) -> anyhow::Result<Sample<'a>> {
-    let simulation = args.simulation(algorithm, model);
+    let (simulation, algorithm) = (args.simulation(candidate, model), candidate.label.as_str());
     let mut sample = Sample { algorithm, model, first_seed: args.seed, measures: Vec::new() };
-    for seed in (0..args.runs).map(|index| args.seed.wrapping_add(index)) {
-        let outcome = match args.model {
+    let seed = |index: u64| args.seed.wrapping_add(index);
+    let outcomes = candidate.run_all(args.runs, |index| {
+        let seed = seed(index);
+        progress.inc(1);
+        match args.model {
             ModelName::Lasting => simulation.run_with_lasting_faults(seed),
             ModelName::Chains => simulation.run_with_chains(seed),
             _ => simulation.run(seed),
-        };
+        }
+    });
+    candidate.require_server()?;
+    for (seed, outcome) in (0..).map(seed).zip(outcomes) {
         let measure = outcome.map_err(|violation| {
             anyhow!("{violation}; see it with --seed {seed} --trace ({})", sample.title())
         })?;
         sample.measures.push(measure);
-        progress.inc(1);
     }
     Ok(sample)
 }
 
-fn trace(simulation: Simulation<'_>, args: &Args) -> anyhow::Result<ExitCode> {
+fn trace(args: &Args, candidate: &Candidate, model: Model) -> anyhow::Result<ExitCode> {
+    let simulation = args.simulation(candidate, model);
     let (mut out, mut written) = (io::stdout().lock(), Ok(()));
     let print = |time: u64, text: std::fmt::Arguments<'_>| {
         if written.is_ok() {
@@ -226,6 +260,7 @@ fn trace(simulation: Simulation<'_>, args: &Args) -> anyhow::Result<ExitCode> {
         _ => simulation.trace(args.seed, print),
     };
     written?;
+    candidate.require_server()?;
     let measure = outcome?;
     let steps = measure.steps.map_or("none".to_owned(), |steps| steps.to_string());
     writeln!(out, "no violation; steps: {steps}, rounds: {}", measure.rounds)?;

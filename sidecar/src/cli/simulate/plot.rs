@@ -17,7 +17,11 @@ const TOP: f64 = 70.0;
 const BOTTOM: f64 = HEIGHT - 55.0;
 
 /// These stay apart for readers who are colour-blind.
-const COLOURS: [&str; 2] = ["#0072b2", "#d55e00"];
+const COLOURS: [&str; 7] =
+    ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"];
+
+/// Each needs a colour of its own.
+pub const MAX_ALGORITHMS: usize = COLOURS.len();
 
 struct Point<'a> {
     algorithm: &'a str,
@@ -107,7 +111,7 @@ pub fn write(out: &mut dyn Write, subtitle: &str, samples: &[Sample]) -> io::Res
 }
 
 fn draw_series(axes: &Axes, series: &[Point], index: usize) -> Group {
-    let colour = COLOURS[index % COLOURS.len()];
+    let colour = COLOURS[index];
     let at = |point: &Point, which: usize| (axes.x(point.loss_percent), axes.y(point.steps[which]));
     let list = |places: &[(f64, f64)]| {
         places.iter().map(|(x, y)| format!("{x:.1},{y:.1}")).collect::<Vec<_>>().join(" ")

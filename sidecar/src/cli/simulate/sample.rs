@@ -111,6 +111,13 @@ impl Sample<'_> {
     }
 }
 
+/// A remote algorithm names itself. The name must stay one field, and must not become a formula.
+fn csv_field(name: &str) -> String {
+    let guard = if name.starts_with(['=', '+', '-', '@']) { "'" } else { "" };
+    let quote = if name.contains([',', '"']) { "\"" } else { "" };
+    format!("{quote}{guard}{}{quote}", name.replace('"', "\"\""))
+}
+
 pub fn write_csv(
     out: &mut dyn Write,
     model: &str,
@@ -123,8 +130,9 @@ pub fn write_csv(
             let Probabilities { delivery, up, variation, dying } = chances;
             format!("{delivery},{up},{variation},{dying}")
         });
+        let algorithm = csv_field(sample.algorithm);
         for (index, Measure { steps, rounds }) in (0..).zip(&sample.measures) {
-            let (algorithm, seed) = (sample.algorithm, sample.first_seed.wrapping_add(index));
+            let seed = sample.first_seed.wrapping_add(index);
             let steps = steps.map(|steps| steps.to_string()).unwrap_or_default();
             writeln!(out, "{algorithm},{model},{size},{chances},{seed},{steps},{rounds}")?;
         }
@@ -135,6 +143,12 @@ pub fn write_csv(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_name_stays_text_in_one_field() {
+        let fields = ["paxos", "a, \"b\"", "=1+1"].map(csv_field);
+        assert_eq!(fields, ["paxos", r#""a, ""b""""#, "'=1+1"]);
+    }
 
     #[test]
     fn a_run_that_was_given_up_counts_as_the_longest() {
