@@ -1,4 +1,4 @@
-"""The example algorithm: under random schedules, the checker, and real members that are killed."""
+"""The example algorithms: under random schedules, and with real members that are killed."""
 
 import random
 import threading
@@ -9,8 +9,10 @@ import pytest
 
 import yolmt
 from broken_algorithms import HurfinRaynal, IgnoresLocks, SmallQuorum, State, Step, Vote
+from checking import PAXOS
 from harness import EXAMPLE, LARGEST_INPUT_BYTES, PATIENCE, Cluster, wait_for
 from hurfin_raynal import Tally
+from paxos import Paxos
 
 
 def crash_stop_run(algorithm, count, seed):
@@ -44,10 +46,11 @@ def crash_stop_run(algorithm, count, seed):
     return decided
 
 
+@pytest.mark.parametrize("example", [HurfinRaynal, Paxos])
 @pytest.mark.parametrize("count", range(1, 10))
-def test_every_size_decides_one_proposed_value(count):
+def test_every_size_decides_one_proposed_value(example, count):
     for seed in range(100):
-        (value,) = crash_stop_run(HurfinRaynal(), count, seed)
+        (value,) = crash_stop_run(example(), count, seed)
         assert 1 <= value[0] <= count
 
 
@@ -102,12 +105,13 @@ def test_keys_locks_and_logs_run_on_it(run_algorithm, socket_dir, tmp_path):
         assert client.get_lock("lock") is None
 
 
+@pytest.mark.parametrize(("example", "name"), [(EXAMPLE, "hurfin-raynal"), (PAXOS, "paxos")])
 def test_members_agree_while_sidecars_and_algorithms_are_killed(
-    run_algorithm, socket_dir, host, tmp_path
+    run_algorithm, socket_dir, host, tmp_path, example, name
 ):
     listens = [f"unix://{socket_dir}/1", f"unix://{socket_dir}/2", host.address()]
     urls = [*listens[:2], f"http://{listens[2]}"]
-    algorithms = [run_algorithm(EXAMPLE, "--listen", listen) for listen in listens]
+    algorithms = [run_algorithm(example, "--listen", listen) for listen in listens]
     stop = threading.Event()
     seen = [{}, {}, {}]
 
@@ -158,7 +162,7 @@ def test_members_agree_while_sidecars_and_algorithms_are_killed(
         assert all(value.startswith(f"{name}/".encode()) for name, value in decided.items())
         for endpoint in cluster.endpoints:
             with yolmt.Client(endpoint, timeout=PATIENCE) as client:
-                assert client.status().algorithm == "hurfin-raynal"
+                assert client.status().algorithm == name
                 wait_for(
                     "the member to hold every decision",
                     lambda c=client: {d.instance: d.value for d in c.list_decisions()} == decided,
