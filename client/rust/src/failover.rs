@@ -3,7 +3,7 @@
 use std::{pin::pin, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 use tonic::{Request, Response, metadata::MetadataValue};
 
 use crate::{
@@ -99,30 +99,16 @@ impl Failover {
         Ok(result.unwrap_or_else(|| Err(progress.into_error(&self.pool, self.timeout)))?.0)
     }
 
-    /// [`call`](Self::call) for a page of a listing. A member that is cut off may answer with what
-    /// it holds, so this prefers the endpoint of the `last` page, or one that is ready.
-    pub(crate) async fn list<S, M, T, F>(
-        &self,
-        last: Option<usize>,
-        message: M,
-        send: impl Fn(S, Request<M>) -> F,
-    ) -> Result<(T, Target), Error>
-    where
-        S: Service,
-        M: Clone,
-        F: Future<Output = Result<Response<T>, tonic::Status>>,
-    {
-        let mut first = last.filter(|index| self.pool.endpoints[*index].is_good());
-        let mut rest = self.clone();
-        if last.is_none() && self.retry && !self.pool.is_singled_out {
-            let (began, mut progress) = (Instant::now(), Progress::default());
-            let ask = |index| self.ask(index, |status| status.ready);
-            let search = self.race(Pace::AtOnce, None, ask, &mut progress);
-            let found = timeout(MAX_SEARCH.min(self.timeout / 3), search).await;
-            first = found.ok().flatten().and_then(Result::ok).map(|(_, target)| target.index);
-            rest.timeout = self.timeout.saturating_sub(began.elapsed());
+    /// An endpoint whose member has just said that it is ready, if one is found soon.
+    pub(crate) async fn find_ready(&self) -> Option<usize> {
+        if !self.retry || self.pool.is_singled_out {
+            return None;
         }
-        rest.call(Pace::Prompt, first, message, send).await
+        let mut progress = Progress::default();
+        let ask = |index| self.ask(index, |status| status.ready);
+        let search = self.race(Pace::AtOnce, None, ask, &mut progress);
+        let found = timeout(MAX_SEARCH.min(self.timeout / 3), search).await.ok()??;
+        found.ok().map(|(_, target)| target.index)
     }
 
     /// Waits for one member of a cluster to answer, and a moment more for the other endpoints.

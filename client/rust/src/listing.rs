@@ -1,12 +1,15 @@
 //! Paged listings. A page token is good on any member, so each page fails over by itself.
 
+use std::time::Duration;
+
+use tokio::time::Instant;
 use tonic::{Request, Response};
 use yolmt_proto::v1;
 
 use crate::{
     Decision, Error, KeyEntry,
     decision::decisions,
-    failover::Failover,
+    failover::{Failover, Pace},
     stub::{KeyStub, Service, Stub},
 };
 
@@ -48,6 +51,8 @@ impl Cursor {
         Self { failover, page_size: 0, token: Some(String::new()), endpoint: None }
     }
 
+    /// A member that is cut off may answer with what it holds, so this prefers one that is ready,
+    /// and then stays with it.
     async fn fetch<S: Service, M: Clone, T, F>(
         &mut self,
         request: M,
@@ -56,7 +61,15 @@ impl Cursor {
     where
         F: Future<Output = Result<Response<T>, tonic::Status>>,
     {
-        let (page, target) = self.failover.list(self.endpoint, request, send).await?;
+        let (began, mut failover) = (Instant::now(), self.failover.clone());
+        let first = match self.endpoint {
+            Some(last) => failover.pool.endpoints[last].is_good().then_some(last),
+            None => failover.find_ready().await,
+        };
+        // In whole milliseconds, since an error shows it.
+        let spent = Duration::from_millis(began.elapsed().as_millis() as u64);
+        failover.timeout = failover.timeout.saturating_sub(spent);
+        let (page, target) = failover.call(Pace::Prompt, first, request, send).await?;
         self.endpoint = Some(target.index);
         Ok(page)
     }
