@@ -40,6 +40,7 @@ impl Supervisor {
     ) -> Result<(), EngineError> {
         let (supervisor, token) = (Arc::clone(self), self.threads.token());
         let run = move || {
+            crate::storage::prepare_thread();
             let panicked = |_| Err(EngineError::Internal("a thread panicked".into()));
             if let Err(error) = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(panicked) {
                 supervisor.fail(error);

@@ -86,6 +86,11 @@ pub(crate) fn is_full(size_bytes: u64, quota_bytes: u64) -> bool {
     size_bytes >= quota_bytes / 100 * FULL_PERCENT
 }
 
+/// Turns off the counters that RocksDB keeps for each thread. It would count every comparison.
+pub(crate) fn prepare_thread() {
+    rocksdb::perf::set_perf_stats(rocksdb::PerfStatsLevel::Disable);
+}
+
 /// What readers, the writer and the sweeper share.
 struct Database {
     path: PathBuf,
@@ -140,7 +145,7 @@ impl Database {
         let prefixes = database.scan(RETIRED).map(|item| name_from_key(&item?.0));
         *database.retired.write() = prefixes.collect::<Result<_, _>>()?;
         database.recover_index()?;
-        database.recover_heads()?;
+        database.recover_records()?;
         *database.open_instances.lock() = OpenInstances::read(&database)?.0;
         Ok(database)
     }
@@ -256,7 +261,7 @@ impl Store {
         out.put(HARD_STATE_KEY, encoded(&batch.ledger, &mut buffer));
         database.write_numbers.extend(&mut out);
         database.open_instances.lock().update(batch, database, &mut out);
-        let heads = database.index_versions(batch, &mut out)?;
+        let stores_records = database.index_versions(batch, &mut out)?;
         let mut chunk_bytes = 0;
         let share_chunk = |entry: &LogEntry, next: &LogEntry| {
             chunk_bytes += entry.fact.size_bytes();
@@ -274,7 +279,7 @@ impl Store {
         let retired = self.put_retirements(batch, &mut out);
         let size_bytes = out.size_in_bytes();
         database.write_synced(out)?;
-        database.note_heads(heads);
+        database.note_synced(batch, stores_records);
         database.write_history.write().clone_from(&batch.ledger.lineage);
         for (key, chunk) in chunks {
             database.note_chunk(key, chunk);

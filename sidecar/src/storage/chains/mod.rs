@@ -1,17 +1,17 @@
 //! Keys, locks and logs on disk. This is what format 2 adds.
 //!
 //! A version is an entry of the log like any decision, but is a chunk by itself, so that dropping it
-//! rewrites nothing. Its index is in `names`, behind the byte 0xff that no name holds, and is
-//! written with it:
+//! rewrites nothing. Its index is in `names`, behind the byte 0xff that no name holds. The newest
+//! records [wait in memory](recent).
 //!
 //! | key | value |
 //! | --- | --- |
-//! | 0xff, `h`, kind, name | [`HeadRecord`], which [may lag](heads) |
+//! | 0xff, `h`, kind, name | [`HeadRecord`] |
 //! | 0xff, `t`, kind, name | the version that started the head's TTL, and the TTL |
 //! | 0xff, `v`, kind, name, 0xff, the number big-endian | [`VersionRecord`] |
 
-mod heads;
 mod reading;
+mod recent;
 mod sweep_starts;
 mod sweeping;
 
@@ -28,7 +28,7 @@ use yolmt_core::{
     codec::{self, CHAINS_FORMAT_VERSION},
 };
 
-use self::heads::{HeadChanges, HeadRecord, HeadRecords, RecentHeads};
+use self::recent::Recent;
 use super::{Database, FORMAT_KEY, NAMES, StorageError, options};
 
 /// Every key of the chains' index is at or after this one, and every name before it.
@@ -70,7 +70,14 @@ fn chain_from_key(key: &[u8]) -> Result<Chain, StorageError> {
     Chain::decode(&key[2..]).map_err(|error| StorageError::corrupt("index key", error))
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+struct HeadRecord {
+    number: u64,
+    position: u64,
+    has_timer: bool,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
 struct VersionRecord {
     position: u64,
     /// Whether it was the highest when it was logged.
@@ -105,7 +112,7 @@ pub(super) struct ChainState {
     is_in_use: AtomicBool,
     /// No version has been dropped for a head beyond this position.
     sweep_position: AtomicU64,
-    recent_heads: RwLock<RecentHeads>,
+    recent: RwLock<Recent>,
 }
 
 impl ChainState {
@@ -138,56 +145,27 @@ impl Database {
     }
 
     pub(super) fn has_version(&self, chain: &Chain, number: u64) -> Result<bool, StorageError> {
-        Ok(self.record::<VersionRecord>(&version_key(chain, number))?.is_some())
+        Ok(self.version_record(chain, number)?.is_some())
     }
 
     /// Adds the index of the versions in `batch` to `out`. The first of all, open or decided, also
-    /// moves the directory to format 2.
+    /// moves the directory to format 2. Returns whether the waiting records are in `out` too.
     pub(super) fn index_versions(
         &self,
         batch: &Batch,
         out: &mut WriteBatch,
-    ) -> Result<HeadChanges, StorageError> {
-        let (names, mut heads) = (self.family(NAMES), HeadRecords::default());
-        let (mut firsts, mut has_version) = (HeadRecords::default(), false);
+    ) -> Result<bool, StorageError> {
         for entry in &batch.log {
-            let Some((chain, number, value)) = entry.fact.version() else { continue };
-            let (version, position) = (decode_version(value)?, entry.position);
-            has_version = true;
-            let head: HeadRecord = match heads.get(chain).or_else(|| firsts.get(chain)) {
-                Some(head) => *head,
-                None => self.head_record(chain)?.unwrap_or_default(),
-            };
-            let (was_head, next_offset) = (number > head.number, version.next_offset);
-            let record =
-                VersionRecord { position, was_head, next_offset, size_bytes: value.len() as u64 };
-            out.put_cf(names, version_key(chain, number), codec::encode(&record));
-            if !was_head {
-                continue;
-            }
-            match version.ttl_ms() {
-                Some(ttl_ms) => {
-                    let timer = codec::encode(&(version.renewed_in(), ttl_ms));
-                    out.put_cf(names, Table::Timers.key(chain), timer);
-                }
-                None if head.has_timer => out.delete_cf(names, Table::Timers.key(chain)),
-                None => {}
-            }
-            let next = HeadRecord { number, position, has_timer: version.ttl_ms().is_some() };
-            if head.number == 0 {
-                out.put_cf(names, Table::Heads.key(chain), codec::encode(&next));
-                firsts.insert(chain.clone(), next);
-            } else {
-                heads.insert(chain.clone(), next);
-            }
+            self.index_version(entry, out)?;
         }
+        let logs_one = || batch.log.iter().any(|entry| entry.fact.version().is_some());
         let opens_one = || batch.open.iter().any(|(name, _)| name.version().is_some());
-        if !self.chains.is_in_use() && (has_version || opens_one()) {
+        if !self.chains.is_in_use() && (logs_one() || opens_one()) {
             out.put(FORMAT_KEY, CHAINS_FORMAT_VERSION.to_be_bytes());
             out.put(SWEPT_KEY, codec::encode(&(batch.ledger.log_head - batch.log.len() as u64)));
             // If the write fails, the member stops.
             self.chains.set_in_use();
         }
-        Ok(self.defer_heads(batch, heads, out))
+        Ok(self.store_records_if_due(batch, out))
     }
 }

@@ -9,7 +9,7 @@ use yolmt_core::{
 };
 
 use super::{
-    FIRST_KEY, HeadRecord, Table, VersionRecord, chain_from_key, decode, decode_version,
+    FIRST_KEY, Table, VersionRecord, chain_from_key, decode, decode_version,
     version_key,
 };
 use crate::storage::{LOG, Page, Reader, StorageError};
@@ -117,7 +117,7 @@ impl Reader {
                 && is_wanted(chain)
                 && !self.is_retired(chain)
                 && let Some(VersionRecord { was_head: true, .. }) =
-                    self.0.record(&version_key(chain, number))?
+                    self.0.version_record(chain, number)?
             {
                 heads.push(StoredVersion::of(entry)?);
             }
@@ -203,12 +203,12 @@ impl Reader {
         &self,
         chain: &Chain,
     ) -> Result<Option<LogEntry>, StorageError> {
-        let mut head = self.0.head_record(chain)?;
-        while let Some(HeadRecord { position, .. }) = head {
+        let mut head = self.0.find_head(chain)?;
+        while let Some((_, position)) = head {
             if let Some(entry) = self.entry_at(position)? {
                 return Ok(Some(entry));
             }
-            let newest = self.0.head_record(chain)?;
+            let newest = self.0.find_head(chain)?;
             if self.is_retired(chain) {
                 break;
             } else if std::mem::replace(&mut head, newest) == newest {
@@ -224,7 +224,7 @@ impl Reader {
         chain: &Chain,
         number: u64,
     ) -> Result<Option<Bytes>, StorageError> {
-        let Some(VersionRecord { position, .. }) = self.0.record(&version_key(chain, number))?
+        let Some(VersionRecord { position, .. }) = self.0.version_record(chain, number)?
         else {
             return Ok(None);
         };

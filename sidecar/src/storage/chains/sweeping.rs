@@ -20,7 +20,11 @@ use crate::storage::{
 /// One piece reads this much of the log, and looks once at each chain in it.
 const PIECE_BYTES: usize = 4 << 20;
 
-/// Deletions go out whenever they are this many, so that no synced write waits long behind them.
+/// Deletions are gathered until their keys in the index take this much, and then sorted. Keys that
+/// rise cost RocksDB a fraction of random ones.
+const GATHERED_BYTES: usize = 1 << 20;
+
+/// They go out this many at a time, so that no synced write waits long behind them.
 const WRITE_KEYS: usize = 1024;
 
 pub(in crate::storage) struct VersionSweeper {
@@ -108,12 +112,15 @@ impl VersionSweeper {
 struct Deletions<'a> {
     database: &'a Database,
     compactor: &'a mut Compactor,
-    batch: WriteBatch,
+    chunk_keys: Vec<[u8; 8]>,
+    /// The deletions from the index, in pieces.
+    records: Vec<WriteBatch>,
+    record_bytes: usize,
 }
 
 impl<'a> Deletions<'a> {
     fn new(database: &'a Database, compactor: &'a mut Compactor) -> Self {
-        Self { database, compactor, batch: WriteBatch::default() }
+        Self { database, compactor, chunk_keys: Vec::new(), records: Vec::new(), record_bytes: 0 }
     }
 
     /// Adds those of the `older` versions that `head` supersedes. Returns where they end.
@@ -149,7 +156,7 @@ impl<'a> Deletions<'a> {
                 break;
             }
             let chunk_key = record.position.to_be_bytes();
-            self.batch.delete_cf(self.database.family(LOG), chunk_key);
+            self.chunk_keys.push(chunk_key);
             self.compactor.note_garbage(chunk_key, garbage, record.size_bytes);
             self.add_record(key)?;
             cursor.next();
@@ -159,14 +166,24 @@ impl<'a> Deletions<'a> {
 
     /// Adds a key of the index.
     fn add_record(&mut self, key: &[u8]) -> Result<(), StorageError> {
-        self.batch.delete_cf(self.database.family(NAMES), key);
-        if self.batch.len() >= WRITE_KEYS { self.write() } else { Ok(()) }
+        if self.records.last().is_none_or(|piece| piece.len() >= WRITE_KEYS) {
+            self.records.push(WriteBatch::default());
+        }
+        let piece = self.records.last_mut().expect("there is one");
+        piece.delete_cf(self.database.family(NAMES), key);
+        self.record_bytes += key.len();
+        if self.record_bytes >= GATHERED_BYTES { self.write() } else { Ok(()) }
     }
 
+    /// The records go last, since they are how a later sweep would find the chunks.
     fn write(&mut self) -> Result<(), StorageError> {
-        match self.batch.is_empty() {
-            true => Ok(()),
-            false => self.database.write_unsynced(std::mem::take(&mut self.batch)),
+        self.chunk_keys.sort_unstable();
+        for keys in std::mem::take(&mut self.chunk_keys).chunks(WRITE_KEYS) {
+            let mut batch = WriteBatch::default();
+            keys.iter().for_each(|key| batch.delete_cf(self.database.family(LOG), key));
+            self.database.write_unsynced(batch)?;
         }
+        self.record_bytes = 0;
+        self.records.drain(..).try_for_each(|piece| self.database.write_unsynced(piece))
     }
 }
