@@ -57,7 +57,7 @@ pub(super) fn open(path: &Path, access: Access) -> Result<DB, StorageError> {
     names.sort();
     names.dedup();
     let caches =
-        Caches { names: Cache::new_lru_cache(32 * MIB), others: Cache::new_lru_cache(8 * MIB) };
+        Caches { names: Cache::new_lru_cache(8 * MIB), others: Cache::new_lru_cache(4 * MIB) };
     let families =
         names.iter().map(|name| ColumnFamilyDescriptor::new(name, family(name, &caches)));
     Ok(match access {
@@ -75,6 +75,7 @@ fn check_room(path: &Path) -> Result<(), StorageError> {
 }
 
 /// Values have a cache of their own, so that reading them does not push out the names' filters.
+/// Both are small: most blocks are read once, and the system's page cache has the others.
 struct Caches {
     names: Cache,
     others: Cache,
