@@ -13,6 +13,7 @@ use std::{
 use foldhash::fast::FixedState;
 use indexmap::IndexMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use smol_str::SmolStr;
 
 pub use self::chain::{Chain, Kind};
 use crate::{
@@ -35,7 +36,8 @@ pub struct Name(Form);
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Form {
-    Text(Arc<str>),
+    /// A short text lies in place, which saves each look-up a cache miss.
+    Text(SmolStr),
     Version(Arc<(Chain, u64)>),
 }
 
@@ -71,7 +73,7 @@ impl Name {
     /// The name as text.
     pub fn as_str(&self) -> &str {
         match &self.0 {
-            Form::Text(text) => text,
+            Form::Text(text) => text.as_str(),
             Form::Version(version) => version.0.name(),
         }
     }
@@ -183,7 +185,7 @@ mod tests {
         let encoded = crate::codec::encode(&version);
         assert_eq!(encoded, b"\x0b\xff\x02a\0\0\0\0\0\0\0\x07");
         assert_eq!(crate::codec::decode(&encoded), Ok(version));
-        assert_eq!(size_of::<Name>(), size_of::<&str>());
+        assert_eq!(size_of::<Name>(), size_of::<String>());
     }
 
     #[test]
