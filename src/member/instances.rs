@@ -32,7 +32,7 @@ impl Member {
         Some(self.or_halt(self.log.find(name, stored))?.map_or(Known::Nothing, Known::Closed))
     }
 
-    /// Starts an instance of which nothing is [`Known`], with an input from the member `origin`.
+    /// Starts an instance of which nothing is [`Known`], with an input from `origin`'s client.
     pub(super) fn open(&mut self, name: Name, input: Bytes, origin: MemberId) -> InstanceKey {
         let mut instance = Instance::new(name, input, self.membership, self.time_us);
         if self.clients.is_awaited(instance.name()) {

@@ -62,11 +62,17 @@ impl Member {
         self.limits.set_storage_full(full);
     }
 
-    pub(super) fn check_room_to_wait(&self) -> Result<(), Rejection> {
+    fn check_room_to_wait(&self) -> Result<(), Rejection> {
+        self.check_progress()?;
+        self.limits.check_waiters(self.waiter_count(), false)
+    }
+
+    /// Fails if a request would wait for this member itself.
+    pub(super) fn check_progress(&self) -> Result<(), Rejection> {
         if self.is_stalled() || self.joining.is_changing_algorithm() {
             return Err(Rejection::Stalled);
         }
-        self.limits.check_waiters(self.waiter_count())
+        Ok(())
     }
 
     pub(super) fn waiter_count(&self) -> usize {

@@ -32,9 +32,11 @@ impl Limits {
         self.is_storage_full = is_full;
     }
 
-    pub fn check_waiters(&self, waiter_count: usize) -> Result<(), Rejection> {
+    /// Checks one more waiter. A request that `is_of_holder` renews or releases a lock.
+    pub fn check_waiters(&self, waiter_count: usize, is_of_holder: bool) -> Result<(), Rejection> {
         let limit = self.capacity.waiters;
-        if waiter_count < limit { Ok(()) } else { Err(Rejection::TooManyWaiters(limit)) }
+        let room = if is_of_holder { self.max_waiters() } else { limit };
+        if waiter_count < room { Ok(()) } else { Err(Rejection::TooManyWaiters(limit)) }
     }
 
     /// The most waiters, renewals and releases of locks included.

@@ -26,6 +26,7 @@ mod limits;
 mod log;
 mod log_receiver;
 mod log_sender;
+mod probes;
 mod quiescence;
 mod reads;
 mod recent;

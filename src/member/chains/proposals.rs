@@ -39,7 +39,7 @@ impl Member {
         let elapsed_us = head.elapsed_us(self.time_us);
         // Otherwise the chain is due again when its head has been synced.
         let shown = head.shown(&self.log);
-        let leaked = self.config.planted().has(Fault::BuildsOnUnsyncedHead).then(|| head.leak());
+        let leaked = head.leak(self.config.planted());
         shown.iter().for_each(|shown| self.answer_reads(chain, shown));
         let (head, route) = (shown.or(leaked)?, self.route(chain));
         let chains = &mut self.chains;
@@ -90,7 +90,9 @@ impl Member {
             self.chains.due.push_for_next_tick(chain);
             return None;
         };
-        let key = self.open(name, value?, id);
+        // The member whose clients wait can then decide the version itself, which saves a hop.
+        let origin = self.chains.commands.sole_origin(chain).unwrap_or(id);
+        let key = self.open(name, value?, origin);
         self.chains.support.set_in_use();
         self.instances[key].add_waiter(id);
         // Unlike a client's proposal, it waits for its sync. A peer votes in it only with the head

@@ -59,11 +59,8 @@ impl Member {
         self.chain_support()?;
         let is_of_holder =
             matches!(&request, ChainRequest::Write(_, it) if it.operation.is_of_holder());
-        match self.check_room_to_wait() {
-            Err(Rejection::TooManyWaiters(_))
-                if is_of_holder && self.waiter_count() < self.limits.max_waiters() => {}
-            checked => checked?,
-        }
+        self.check_progress()?;
+        self.limits.check_waiters(self.waiter_count(), is_of_holder)?;
         let chain = request.chain();
         // A request under a retired prefix is queued too, until the retirement is on the disk.
         let is_retired = self.log.find_retirement(chain.name()).is_some();

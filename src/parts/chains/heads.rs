@@ -4,7 +4,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use super::{ChainMap, chain_map};
 use crate::{
-    LogReadError, StoredLog,
+    Fault, LogReadError, Planted, StoredLog,
     chain::{Chain, ChainConfig, Version},
     parts::{Durable, Guarded, Log},
     wrapper::Instances,
@@ -55,11 +55,15 @@ impl Head {
 
     /// The version, if rule 1 lets it out.
     pub fn shown(&self, log: &Log) -> Option<Shown> {
-        self.entry.as_ref().is_none_or(|entry| log.is_on_a_disk(entry)).then(|| self.leak())
+        self.entry.as_ref().is_none_or(|entry| log.is_on_a_disk(entry)).then(|| self.show())
     }
 
-    /// The version, on a disk or not, for the planted fault that breaks rule 1.
-    pub fn leak(&self) -> Shown {
+    /// The version, on a disk or not, if the fault is planted that breaks rule 1.
+    pub fn leak(&self, planted: Planted) -> Option<Shown> {
+        planted.has(Fault::BuildsOnUnsyncedHead).then(|| self.show())
+    }
+
+    fn show(&self) -> Shown {
         Shown { number: self.number, version: Arc::clone(&self.version) }
     }
 
@@ -171,7 +175,7 @@ impl Heads {
     pub fn show(&self, entry: &Durable) -> Result<Shown, LogReadError> {
         let (chain, number, value) = entry.payload().version().expect("the entry is a version");
         match self.cached.get(chain).filter(|head| head.number == number) {
-            Some(head) => Ok(head.leak()),
+            Some(head) => Ok(head.show()),
             None => Ok(Shown { number, version: decode(value, chain)?.into() }),
         }
     }

@@ -8,10 +8,7 @@ use yolmt_core::{
     chain::{Chain, Expiring, Kind, Version},
 };
 
-use super::{
-    FIRST_KEY, Table, VersionRecord, chain_from_key, decode, decode_version,
-    version_key,
-};
+use super::{FIRST_KEY, Table, VersionRecord, chain_from_key, decode, decode_version, version_key};
 use crate::storage::{LOG, Page, Reader, StorageError};
 
 /// What a version counts for in a page, beyond its name and its value.
@@ -224,8 +221,7 @@ impl Reader {
         chain: &Chain,
         number: u64,
     ) -> Result<Option<Bytes>, StorageError> {
-        let Some(VersionRecord { position, .. }) = self.0.version_record(chain, number)?
-        else {
+        let Some(VersionRecord { position, .. }) = self.0.version_record(chain, number)? else {
             return Ok(None);
         };
         Ok(self.entry_at(position)?.and_then(|entry| Some(entry.fact.version()?.2.clone())))

@@ -4,29 +4,27 @@
 //! The origin learns the result from the receipt in that version. If none comes in time, it asks
 //! the other members to pass the command on, and also proposes it itself.
 
+mod proposing;
+mod routing;
+
 use std::collections::BTreeMap;
 
 use foldhash::fast::FixedState;
 use indexmap::IndexMap;
 use xxhash_rust::xxh3::xxh3_128;
 
+pub(crate) use self::routing::Route;
 use super::{ChainMap, Forwarder, Shown, chain_map};
 use crate::{
-    Config, Fault, MemberId, MemberSet, Membership, PerMember, Planted, RequestId,
+    Config, Fault, MemberId, Membership, PerMember, Planted, RequestId,
     chain::{
-        Chain, ChainConfig, ChainRejection, ChainReply, Command, CommandId, Draft, Forward, Kind,
-        Operation, Submission, Taken, answer_of_write,
+        Chain, ChainConfig, ChainRejection, ChainReply, Command, CommandId, Forward, Submission,
+        answer_of_write,
     },
 };
 
 /// How often the commands are searched for those that are overdue.
 const REVIEW_EVERY_TICKS: u64 = 4;
-
-/// The time-out of a command doubles this many times.
-const MAX_DOUBLINGS: u32 = 4;
-
-/// A peer's command is dropped after this many time-outs without a word of it.
-const FORWARD_LIFE_TIMEOUTS: u64 = 4;
 
 /// The member that a command came from, and the origin's number for it.
 type Ticket = (MemberId, u64);
@@ -53,18 +51,6 @@ struct Client {
 }
 
 type Queue = IndexMap<Ticket, Entry, FixedState>;
-
-/// Where a chain's commands go now.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Route {
-    /// The first member of the chain's rotation that is not suspected.
-    pub home: MemberId,
-    /// Whether this member is the home only because it suspects others.
-    pub is_standing_in: bool,
-    pub suspects: MemberSet,
-    pub now: u64,
-    pub time_us: u64,
-}
 
 #[derive(Debug)]
 pub(crate) struct Commands {
@@ -200,29 +186,6 @@ impl Commands {
         }
     }
 
-    /// Takes a peer's forward, and passes it on to the home that the peer may be unable to reach.
-    pub fn handle_forward(
-        &mut self,
-        (sender, chain): (MemberId, &Chain),
-        forward: Forward,
-        route: Route,
-        forwarder: &mut Forwarder,
-    ) {
-        self.remove(chain, (sender, forward.ticket));
-        let is_passed_on =
-            !forward.is_relayed && ![self.membership.id(), sender].contains(&route.home);
-        if is_passed_on {
-            forwarder.push(route.home, Forward { is_relayed: true, ..forward.clone() });
-        }
-        let has_room = self.peer_bytes < self.max_bytes * self.membership.size();
-        let Some(submission) = forward.submission.filter(|_| has_room) else { return };
-        let waited_us = forward.waited_us.min(u64::from(u32::MAX) << 16) as i64;
-        let arrived_us = route.time_us as i64 - waited_us;
-        let due_at = route.now + FORWARD_LIFE_TIMEOUTS * self.timeout_ticks;
-        let entry = Entry { submission, arrived_us, due_at, is_passed_on, client: None };
-        self.insert(chain, (sender, forward.ticket), entry);
-    }
-
     /// Drops the waiters of a peer that has restarted, since their calls have ended.
     pub fn heard(&mut self, peer: MemberId, incarnation: u64) {
         if self.incarnations[peer].replace(incarnation) != Some(incarnation) {
@@ -261,115 +224,6 @@ impl Commands {
             Some(ChainReply { id: client?.id, result })
         };
         ended.into_iter().filter_map(reply).collect()
-    }
-
-    /// Sends the clients' commands of `chain` where they should be, given a `head` that was
-    /// proposed at least `elapsed_us` ago. Returns the requests that have become too late.
-    pub fn route(
-        &mut self,
-        (chain, head, elapsed_us): (&Chain, &Shown, u64),
-        route: Route,
-        forwarder: &mut Forwarder,
-    ) -> Vec<RequestId> {
-        let (id, timeout_ticks) = (self.membership.id(), self.timeout_ticks);
-        let clock_us = head.version().clock_us + elapsed_us;
-        let is_too_late = |submission: &Submission| {
-            Draft::is_too_late(submission, head.version())
-                && !self.planted.has(Fault::AppliesLateCommands)
-        };
-        let mut late = Vec::new();
-        for ((_, ticket), entry) in self.queues.get_mut(chain).into_iter().flatten() {
-            let Entry { submission, arrived_us, due_at, client: Some(client), .. } = entry else {
-                continue;
-            };
-            let waited_us = (route.time_us as i64 - *arrived_us).max(0) as u64;
-            if let Some(earliest_us) = &mut submission.earliest_clock_us {
-                *earliest_us = clock_us.saturating_sub(waited_us + self.retry_window_us);
-            }
-            if submission.renews() && head.version().renewed_in > submission.base {
-                (submission.base, client.sent_to) = (head.number(), None);
-            }
-            let is_overdue = *due_at <= route.now;
-            if is_too_late(submission) {
-                late.push(client.id);
-            } else if client.sent_to.replace(route.home) != Some(route.home) || is_overdue {
-                // A waiter's place lasts only while its home keeps hearing of it.
-                let is_queueing =
-                    submission.waits() && head.version().grant.is_some() && !route.is_standing_in;
-                // Its turn has not come, so its origin has no cause to become the home's rival.
-                let timeout_count = client.timeout_count + u32::from(is_overdue);
-                client.timeout_count = if is_queueing { 0 } else { timeout_count };
-                let doublings = if submission.waits() { 0 } else { client.timeout_count };
-                *due_at = route.now + (timeout_ticks << doublings.min(MAX_DOUBLINGS));
-                // The member may be its own home only because it cannot hear the others' home.
-                let is_asked = |peer: &MemberId| {
-                    *peer == route.home
-                        || (is_overdue && !is_queueing && !route.suspects.contains(*peer))
-                };
-                for peer in self.membership.all().filter(|peer| *peer != id).filter(is_asked) {
-                    let (chain, submission) = (chain.encode().into(), Some(submission.clone()));
-                    let (ticket, is_relayed) = (*ticket, false);
-                    forwarder
-                        .push(peer, Forward { chain, ticket, submission, waited_us, is_relayed });
-                }
-            }
-        }
-        late.iter().for_each(|id| self.cancel(*id, forwarder));
-        late
-    }
-
-    /// Whether this member has commands of `chain` that it should propose.
-    pub fn should_propose(&self, chain: &Chain, route: Route) -> bool {
-        let is_ours = |entry: &Entry| {
-            entry.client.as_ref().map_or(!entry.is_passed_on, |client| client.timeout_count > 0)
-        };
-        let is_home = route.home == self.membership.id();
-        self.queues.get(chain).is_some_and(|queue| is_home || queue.values().any(is_ours))
-    }
-
-    /// Offers `draft` the commands of `chain`, and the expiry of the renewal `expired`.
-    pub fn fill(
-        &mut self,
-        chain: &Chain,
-        draft: &mut Draft<'_>,
-        expired: Option<u64>,
-        route: Route,
-    ) {
-        // Acquisitions come last. So a renewal beats the expiry, a lock passes on within one
-        // version, and whoever finds it held is told of the holder that the version ends with.
-        // A key expires first, or writes that fail could keep it alive.
-        let mut refused = self.offer(chain, draft, route, false);
-        expired.into_iter().for_each(|renewed_in| draft.expire(renewed_in));
-        refused.extend(self.offer(chain, draft, route, true));
-        refused.into_iter().for_each(|ticket| drop(self.remove(chain, ticket)));
-    }
-
-    /// Returns the peers' commands that can never be applied.
-    fn offer(
-        &mut self,
-        chain: &Chain,
-        draft: &mut Draft<'_>,
-        route: Route,
-        has_expiry_passed: bool,
-    ) -> Vec<Ticket> {
-        let mut refused = Vec::new();
-        let Some(queue) = self.queues.get_mut(chain) else { return refused };
-        if !queue.values().is_sorted_by_key(|entry| entry.arrived_us) {
-            queue.sort_by(|_, a, _, b| a.arrived_us.cmp(&b.arrived_us));
-        }
-        for (ticket, Entry { submission, client, .. }) in &*queue {
-            let follows_expiry = chain.kind() == Kind::Key
-                || matches!(submission.operation, Some(Operation::Acquire(_)));
-            let may_be_gone = submission.waits() && route.suspects.contains(ticket.0);
-            if follows_expiry == has_expiry_passed && !may_be_gone {
-                match draft.take(submission) {
-                    Taken::Never if client.is_none() => refused.push(*ticket),
-                    Taken::NoRoom => break,
-                    Taken::Yes | Taken::NotYet | Taken::Never => {}
-                }
-            }
-        }
-        refused
     }
 
     /// Drops the peers' commands that are no longer wanted. Returns the chains in which a client's
