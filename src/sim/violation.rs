@@ -1,6 +1,6 @@
 //! What a run can get wrong.
 
-use std::fmt;
+pub(super) use crate::algorithm::Shown;
 
 /// Something that must hold in every run.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -89,15 +89,3 @@ macro_rules! ensure {
 }
 
 pub(super) use {ensure, violation};
-
-/// Shows the start of opaque bytes, escaped.
-pub(super) struct Shown<'a>(pub &'a [u8]);
-
-impl fmt::Display for Shown<'_> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const MAX_SHOWN_BYTES: usize = 48;
-        let more = if self.0.len() > MAX_SHOWN_BYTES { "..." } else { "" };
-        let start = &self.0[..self.0.len().min(MAX_SHOWN_BYTES)];
-        write!(formatter, "\"{}\"{more}", start.escape_ascii())
-    }
-}

@@ -460,3 +460,33 @@ fn heads_whose_records_were_only_in_memory_are_found_after_a_restart() {
         assert_eq!(store.reader().expiring().unwrap().len(), usize::from(number < 4));
     }
 }
+
+#[test]
+fn a_restart_finds_the_records_of_versions_that_were_only_in_memory() {
+    let (_directory, mut store) = new_store();
+    write(&store, [Draft::key("stored", 1, "v")]);
+    sweep_versions(&store);
+    // A first head, a version that arrives after a later one, and two heads in one write.
+    write(&store, [Draft::key("new", 3, "v").with_receipts_from(2), Draft::key("stored", 2, "v")]);
+    write(
+        &store,
+        [Draft::key("new", 2, "v"), Draft::key("stored", 3, "v"), Draft::key("stored", 4, "v")],
+    );
+    for _ in 0..2 {
+        assert_eq!(
+            (stored(&store, &key("new")), stored(&store, &key("stored"))),
+            (vec![2, 3], vec![1, 2, 3, 4])
+        );
+        let heads = store.reader().new_heads(|_| true, 1, u64::MAX, usize::MAX).unwrap().heads;
+        let heads = Vec::from_iter(heads.iter().map(|it| (it.chain.name().as_str(), it.number)));
+        assert_eq!(heads, [("new", 3), ("stored", 2), ("stored", 3), ("stored", 4)]);
+        store = reopen(store);
+    }
+    sweep_versions(&store);
+    let store = reopen(store);
+    assert_eq!(
+        (stored(&store, &key("new")), stored(&store, &key("stored"))),
+        (vec![2, 3], vec![4])
+    );
+    assert_eq!(head(&store.reader(), &key("stored")), Some(4));
+}
