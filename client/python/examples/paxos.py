@@ -72,12 +72,10 @@ class Paxos(Algorithm[State, Message]):
             case sender, Accept(ballot, value):
                 state.promised, state.accepted = ballot, Vote(ballot, value)
                 step.send(sender, Accepted(ballot))
-            case sender, Promise(ballot, vote) if (ballot, "prepare") == (
-                state.ballot,
-                state.phase,
-            ):
-                self.count_promise(state, step, sender, vote)
-            case sender, Accepted(ballot) if (ballot, "accept") == (state.ballot, state.phase):
+            case sender, Promise(ballot, vote) if ballot == state.ballot:
+                if state.phase == "prepare":
+                    self.count_promise(state, step, sender, vote)
+            case sender, Accepted(ballot) if ballot == state.ballot:
                 state.replies.add(sender)
                 if len(state.replies) >= step.majority:
                     return step.decide(self.value(state))

@@ -40,11 +40,11 @@ MISTAKES = {
     ),
     "old-promise-counts": (
         PAXOS,
-        {'(ballot, "prepare") == (state.ballot, state.phase)': 'state.phase == "prepare"'},
+        {"Promise(ballot, vote) if ballot == state.ballot": "Promise(ballot, vote)"},
     ),
     "old-acceptance-counts": (
         PAXOS,
-        {'(ballot, "accept") == (state.ballot, state.phase)': 'state.phase == "accept"'},
+        {"Accepted(ballot) if ballot == state.ballot": 'Accepted() if state.phase == "accept"'},
     ),
     "accepting-is-no-promise": (
         PAXOS,
