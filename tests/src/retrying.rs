@@ -42,6 +42,7 @@ pub fn write_options(fencing_token: u64) -> Option<WriteOptions> {
 pub struct RetryingClient {
     channels: Vec<Channel>,
     answer_loss: f64,
+    first_delay: Duration,
 }
 
 /// What becomes of a call's other attempts once one is answered.
@@ -62,12 +63,18 @@ impl RetryingClient {
     /// A client of these members. Each call begins at a random one.
     pub fn new<'a>(members: impl IntoIterator<Item = &'a Member>) -> RetryingClient {
         let channels = members.into_iter().map(Member::channel).collect();
-        RetryingClient { channels, answer_loss: 0.0 }
+        RetryingClient { channels, answer_loss: 0.0, first_delay: FIRST_DELAY }
     }
 
     /// Throws a write's first answer away with this probability, and sends the write again.
     pub fn losing_answers(self, probability: f64) -> RetryingClient {
         RetryingClient { answer_loss: probability, ..self }
+    }
+
+    /// Makes an attempt only once the last has failed. An acquisition has no request id, so one that
+    /// is overtaken can take the lock again after its release.
+    pub fn one_attempt_at_a_time(self) -> RetryingClient {
+        RetryingClient { first_delay: PATIENCE, ..self }
     }
 
     /// The key's entry, if it exists.
@@ -185,7 +192,7 @@ impl RetryingClient {
     {
         let (mut attempts, mut failures) = (JoinSet::new(), BTreeSet::new());
         let answer = timeout(PATIENCE, async {
-            let (mut index, mut delay) = (fastrand::usize(..self.channels.len()), FIRST_DELAY);
+            let (mut index, mut delay) = (fastrand::usize(..self.channels.len()), self.first_delay);
             loop {
                 index = (index + 1) % self.channels.len();
                 let attempt = send(self.channels[index].clone(), request.clone());

@@ -211,7 +211,7 @@ async fn waiters_are_served_in_order_and_one_that_has_gone_is_skipped() {
     const GONE: u32 = 2;
     const GAP: Duration = Duration::from_millis(150);
     let cluster = Cluster::start(3).await;
-    let client = RetryingClient::new(cluster.members());
+    let client = RetryingClient::new(cluster.members()).one_attempt_at_a_time();
     on_a_steady_machine(&cluster, async |lock| {
         let token = client.hold_lock(&lock, "first", FOR_EVER).await;
         let served = RefCell::new(Vec::new());
@@ -243,7 +243,7 @@ async fn waiters_are_served_in_order_and_one_that_has_gone_is_skipped() {
 #[tokio::test]
 async fn a_waiter_whose_member_has_died_is_skipped() {
     let cluster = Cluster::start(3).await;
-    let client = RetryingClient::new(cluster.members());
+    let client = RetryingClient::new(cluster.members()).one_attempt_at_a_time();
     for (victim, survivor) in [(1, 2), (2, 3), (3, 1)] {
         let token = take_free(&client, "lock", "first").await;
         // The victim is killed while the call is open, so it cannot withdraw the waiter.
