@@ -100,9 +100,11 @@ def test_the_page_draws_what_the_terminal_says(run_algorithm, tmp_path):
 
 
 def test_the_manual_shows_a_real_trace_and_its_diagram(run_algorithm, tmp_path):
+    """To renew the picture, copy the lines from `<svg` to `</svg>` out of the page."""
     manual, page = (ROOT / "docs/algorithms.md").read_text(), tmp_path / "page.html"
     options = re.search(r"^Replay it with (.*)", manual, re.M)[1].split()
-    algorithm = run_algorithm(PLANTED, "half-is-a-quorum", *ANY_PORT)
+    algorithm = run_algorithm(PLANTED, "empty-is-no-value", *ANY_PORT)
     printed = check(algorithm, *options, "--report", page, expect=1)
-    assert printed in manual
+    excerpts = re.search(r"^```console\n.*?\n(.*?)^```", manual, re.M | re.S)[1].split("[...]\n")
+    assert all(excerpt in printed for excerpt in excerpts), printed
     assert (ROOT / "docs/counterexample.svg").read_text() in page.read_text()

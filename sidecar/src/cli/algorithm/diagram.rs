@@ -152,8 +152,8 @@ fn lines(event: &Event) -> Vec<(&'static str, String)> {
 fn marks(event: &Event, at: Point) -> Group {
     let mut marks = Group::new().add(Title::new(event.state().unwrap_or_else(|| event.headline())));
     if let Some(suspects) = event.new_suspects {
-        let numbers: Vec<_> = suspects.iter().map(|id| id.to_string()).collect();
-        let label = if numbers.is_empty() { "none".to_owned() } else { numbers.join(",") };
+        let names: Vec<_> = suspects.iter().map(|id| format!("p{id}")).collect();
+        let label = if names.is_empty() { "none".to_owned() } else { names.join(",") };
         marks.append(suspicion(at));
         marks.append(text((at.0 + 12.0, at.1 - 8.0), "label", label));
     }
