@@ -95,7 +95,7 @@ def test_simulate_says_what_is_wrong_with_an_algorithm(run_algorithm):
     def max_faulty(self, count): return {4: 2, 5: 1}.get(count, super().max_faulty(count))"""
     simulate = ("simulate", "--algorithm", url(run_algorithm(*variant(body), *ANY_PORT)))
     for options, code, cause in [
-        (("--delivery", 0.5, "--up", 0.5), 1, "violation of agreement"),
+        (("--delivery", 0.6), 1, "violation of agreement"),
         (("--size", 4), 1, "2 of 4 processes may crash"),
         (("--size", 5, "--dying", 2), 2, "paxos survives only 1"),
     ]:

@@ -1,13 +1,13 @@
 //! The algorithms of one `yolmt simulate`, ready to run.
 
 use std::{
-    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     thread,
 };
 
 use anyhow::{Context as _, bail};
 use yolmt_core::{
-    algorithm::Algorithm,
+    algorithm::{Algorithm, Description, StepFailure, StepInput, StepResult},
     sim::{CheckError, Measure, Subject as _, Violation},
 };
 
@@ -82,20 +82,23 @@ impl Candidate {
     pub fn run_all(
         &self,
         count: u64,
-        run: impl Fn(u64) -> Result<Measure, Violation> + Sync,
+        run: impl Fn(&dyn Algorithm, u64) -> Result<Measure, Violation> + Sync,
     ) -> Vec<Result<Measure, Violation>> {
-        let (next, has_failed) = (AtomicU64::new(0), AtomicBool::new(false));
+        let (next, end) = (AtomicU64::new(0), AtomicU64::new(count));
         let work = || {
             let mut outcomes = Vec::new();
-            while !has_failed.load(Relaxed) {
-                let Some(index) = Some(next.fetch_add(1, Relaxed)).filter(|it| *it < count) else {
-                    break;
-                };
-                let outcome = run(index);
-                has_failed.fetch_or(outcome.is_err(), Relaxed);
+            loop {
+                let index = next.fetch_add(1, Relaxed);
+                let algorithm = ForRun { algorithm: self.algorithm(), index, end: &end };
+                if !algorithm.is_wanted() {
+                    return outcomes;
+                }
+                let outcome = run(&algorithm, index);
+                if outcome.is_err() {
+                    end.fetch_min(index, Relaxed);
+                }
                 outcomes.push((index, outcome));
             }
-            outcomes
         };
         let threads = if matches!(self.kind, Kind::Remote(..)) { remote::THREADS } else { 1 };
         let mut outcomes = thread::scope(|scope| {
@@ -108,5 +111,31 @@ impl Candidate {
         });
         outcomes.sort_by_key(|(index, _)| *index);
         outcomes.into_iter().map(|(_, outcome)| outcome).collect()
+    }
+}
+
+/// An algorithm for one run, which it ends as soon as an earlier run has failed.
+struct ForRun<'a> {
+    algorithm: &'a dyn Algorithm,
+    index: u64,
+    end: &'a AtomicU64,
+}
+
+impl ForRun<'_> {
+    fn is_wanted(&self) -> bool {
+        self.index < self.end.load(Relaxed)
+    }
+}
+
+impl Algorithm for ForRun<'_> {
+    fn describe(&self, process_count: u32) -> Description {
+        self.algorithm.describe(process_count)
+    }
+
+    fn step(&self, input: &StepInput) -> StepResult {
+        if !self.is_wanted() {
+            return Err(StepFailure::Failed("an earlier run has failed".to_owned()));
+        }
+        self.algorithm.step(input)
     }
 }

@@ -15,7 +15,7 @@ use anyhow::{Context as _, anyhow};
 use clap::{ValueEnum, value_parser};
 use indicatif::ProgressBar;
 use yolmt_core::{
-    algorithm::BUILT_IN_NAMES,
+    algorithm::{Algorithm, BUILT_IN_NAMES},
     sim::{Model, Probabilities, Simulation},
 };
 
@@ -155,8 +155,7 @@ impl Args {
         Ok(candidates)
     }
 
-    fn simulation<'a>(&self, candidate: &'a Candidate, model: Model) -> Simulation<'a> {
-        let algorithm = candidate.algorithm();
+    fn simulation<'a>(&self, algorithm: &'a dyn Algorithm, model: Model) -> Simulation<'a> {
         Simulation { algorithm, member_count: self.size, model, max_steps: self.max_steps }
     }
 
@@ -224,11 +223,11 @@ fn take_sample<'a>(
     model: Model,
     progress: &ProgressBar,
 ) -> anyhow::Result<Sample<'a>> {
-    let (simulation, algorithm) = (args.simulation(candidate, model), candidate.label.as_str());
+    let algorithm = &candidate.label;
     let mut sample = Sample { algorithm, model, first_seed: args.seed, measures: Vec::new() };
     let seed = |index: u64| args.seed.wrapping_add(index);
-    let outcomes = candidate.run_all(args.runs, |index| {
-        let seed = seed(index);
+    let outcomes = candidate.run_all(args.runs, |algorithm, index| {
+        let (simulation, seed) = (args.simulation(algorithm, model), seed(index));
         progress.inc(1);
         match args.model {
             ModelName::Lasting => simulation.run_with_lasting_faults(seed),
@@ -247,7 +246,7 @@ fn take_sample<'a>(
 }
 
 fn trace(args: &Args, candidate: &Candidate, model: Model) -> anyhow::Result<ExitCode> {
-    let simulation = args.simulation(candidate, model);
+    let simulation = args.simulation(candidate.algorithm(), model);
     let (mut out, mut written) = (io::stdout().lock(), Ok(()));
     let print = |time: u64, text: std::fmt::Arguments<'_>| {
         if written.is_ok() {
