@@ -7,7 +7,7 @@ use nix::{
     unistd::Pid,
 };
 use tempfile::TempDir;
-use yolmt_tests::{Cli, PortBlock, Process, assert_mentions, binary, eventually};
+use yolmt_tests::{Cli, PortBlock, Process, assert_mentions, binary, eventually, http_get};
 
 /// A running `yolmt dev`, with ports and a `$TMPDIR` of its own.
 struct Dev {
@@ -106,6 +106,21 @@ async fn dev_takes_its_options_and_keeps_a_named_directory() {
     assert!(becomes_ready(&dev.process).await, "{}", dev.process.stderr());
     assert_eq!(dev.run(&["get", "a"]).await, "x");
     dev.stop_with(Signal::SIGHUP).await;
+}
+
+#[tokio::test]
+async fn dev_prints_the_address_of_the_live_page_among_its_released_lines() {
+    let dev = Dev::start(&["--size", "1"]).await;
+    let stdout = dev.process.stdout();
+    let address = stdout.split("http://").nth(1).unwrap().split('/').next().unwrap();
+    let (code, page) = http_get(address, "/").await.unwrap();
+    assert_eq!(code, 200);
+    assert_mentions(&page, &["<!DOCTYPE html>", "Decisions a second"]);
+
+    let starts = ["member 1: pid ", "", "Watch it live at ", "", "The cluster is ready. "];
+    assert!(stdout.lines().zip(starts).all(|(line, start)| line.starts_with(start)), "{stdout}");
+    assert!(stdout.ends_with("  yolmt status\n"), "{stdout}");
+    assert_eq!(dev.pids().len(), 1);
 }
 
 #[tokio::test]

@@ -148,6 +148,8 @@ fn announcement(args: &Args, members: &[Member]) -> io::Result<Vec<u8>> {
         let (pid, log) = (child.id().unwrap_or(0), log.display());
         writeln!(out, "member {id}: pid {pid}, clients {clients}, metrics {metrics}, log {log}")?;
     }
+    // Scripts take the first lines for the members and the last for the end, so this goes between.
+    writeln!(out, "\nWatch it live at http://{}/", args.address(METRICS, 1))?;
     writeln!(out, "\nThe cluster is ready. Ctrl-C stops it. In another terminal, try:\n")?;
     let endpoints = args.each(|id| args.address(CLIENT, id).to_string());
     if endpoints != DEFAULT_ENDPOINTS {

@@ -12,6 +12,7 @@ mod logging;
 mod monitor;
 mod options;
 mod paced;
+mod page;
 mod peers;
 mod readiness;
 mod shutdown;
@@ -169,7 +170,8 @@ async fn serve(config: Config, shutdown: ShutdownOptions) -> Result<(), ServeErr
     let clients = Clients::new(client_port, api, discovery, limits, stopping.clone());
     client_tasks.spawn(clients.serve(client_tasks.clone()));
     tokio::spawn(peers::serve(peer_port, engine.clone(), authorize));
-    let monitor = Monitor { metrics, readiness, stopping: draining.clone() };
+    let snapshots = page::Snapshots::new(engine.clone(), metrics.clone());
+    let monitor = Monitor { metrics, readiness, snapshots, stopping: draining.clone() };
     tokio::spawn(monitor.serve(metrics_port));
 
     let terminated = async {

@@ -1,11 +1,11 @@
-//! The metrics port: `/metrics`, `/healthz` and `/readyz`, as plain HTTP/1.
+//! The metrics port: `/metrics`, `/healthz`, `/readyz` and the live page, as plain HTTP/1.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{
     HeaderValue, Method, Request, Response, StatusCode,
-    header::{ALLOW, CONTENT_TYPE},
+    header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS},
 };
 use http_body_util::Full;
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
@@ -13,7 +13,10 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{sync::watch, time::timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::listener::{HANDSHAKE_TIMEOUT, Listener};
+use super::{
+    listener::{HANDSHAKE_TIMEOUT, Listener},
+    page::{self, Snapshots},
+};
 use crate::{gate::Gate, metrics::Metrics};
 
 pub const MAX_CONNECTIONS: usize = 128;
@@ -26,6 +29,7 @@ const MAX_HEADER_BYTES: usize = 32 << 10;
 pub struct Monitor {
     pub metrics: Arc<Metrics>,
     pub readiness: watch::Receiver<Result<(), String>>,
+    pub snapshots: Snapshots,
     pub stopping: CancellationToken,
 }
 
@@ -75,7 +79,16 @@ impl Monitor {
                 Ok(()) => response(StatusCode::OK, TEXT, "ok\n"),
                 Err(reason) => response(StatusCode::SERVICE_UNAVAILABLE, TEXT, reason + "\n"),
             },
-            _ => response(StatusCode::NOT_FOUND, TEXT, "try /metrics, /healthz or /readyz\n"),
+            "/page/snapshot.json" => match self.snapshots.recent(|| self.ready()).await {
+                Some(json) => response(StatusCode::OK, "application/json", json),
+                None => response(StatusCode::SERVICE_UNAVAILABLE, TEXT, "shutting down\n"),
+            },
+            path => match page::file(path) {
+                Some((content_type, text)) => response(StatusCode::OK, content_type, text),
+                None => {
+                    response(StatusCode::NOT_FOUND, TEXT, "try /, /metrics, /healthz or /readyz\n")
+                }
+            },
         })
     }
 
@@ -94,6 +107,13 @@ fn response(
 ) -> Response<Full<Bytes>> {
     let mut response = Response::new(Full::new(body.into()));
     *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    let headers = [
+        (CONTENT_TYPE, content_type),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (CONTENT_SECURITY_POLICY, page::CONTENT_SECURITY_POLICY),
+        (CACHE_CONTROL, "no-store"),
+    ];
+    let headers = headers.map(|(name, value)| (name, HeaderValue::from_static(value)));
+    response.headers_mut().extend(headers);
     response
 }
