@@ -73,6 +73,7 @@ async fn check_keeps_to_the_sizes_and_the_time_that_it_is_given() {
         Cli::new(words).run().await.expect_code(0).stdout
     };
     assert_mentions(&check("--size 9,2 --runs 20 --time 1h").await, &["20 runs with 2 and 9 proc"]);
+    assert!(!check("--time 0s").await.contains(" 0 runs"));
 
     // The default effort would end within a moment with this size, and these runs never.
     for options in ["--size 1 --time 1s", "--size 1 --time 1s --runs 1000000000000"] {
@@ -94,7 +95,6 @@ async fn check_exits_with_2_when_it_cannot_check() {
         (&["indulgent", "--runs", "0"], "--runs"),
         (&["indulgent", "--size", "3,10"], "--size"),
         (&["indulgent", "--time", "soon"], "--time"),
-        (&["indulgent", "--time", "0s"], "no run came to its end"),
         (&["indulgent", "--report", "/dev/null/page"], "cannot write /dev/null/page"),
     ] {
         let output = Cli::new(["algorithm", "check"].iter().chain(args)).run().await.expect_code(2);

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context as _, ensure};
+use anyhow::Context as _;
 use clap::value_parser;
 use indicatif::{ProgressBar, ProgressStyle};
 use yolmt_core::{
@@ -78,8 +78,6 @@ fn check(args: &Args) -> anyhow::Result<Findings> {
         Choice::BuiltIn(algorithm) => search(*algorithm, args)?,
         Choice::Remote(address) => search(args.remote.connect(address)?, args)?,
     };
-    let has_result = findings.report.runs > 0 || findings.report.counterexample.is_some();
-    ensure!(has_result, "no run came to its end; give the check more with --time");
     // The page goes first, since the reader of a long text may hang up.
     let written = report.map(|(mut file, cannot)| {
         let written = file.write_all(page::of(&findings).as_bytes());
@@ -107,7 +105,8 @@ where
             time.max(runs as f64 / search.runs as f64).max(work as f64 / search.work as f64);
         bar.set_position((share * BAR_UNITS as f64) as u64);
         bar.set_message(runs.to_string());
-        if time < 1.0 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        // However short the time, a pass must rest on some run.
+        if time < 1.0 || runs == 0 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     });
     bar.finish_and_clear();
     Ok(findings?)
