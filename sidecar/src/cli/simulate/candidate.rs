@@ -58,7 +58,10 @@ impl Candidate {
             let error = CheckError::<RemoteError>::Resilience { process_count: size, max_faulty };
             return Err(error).with_context(|| format!("cannot run {label}"));
         }
-        Ok(Self { label, kind: Kind::Remote(Remote::start(server, description)?.into(), address) })
+        Ok(Self {
+            label,
+            kind: Kind::Remote(Remote::start(server, size, description)?.into(), address),
+        })
     }
 
     pub fn algorithm(&self) -> &dyn Algorithm {

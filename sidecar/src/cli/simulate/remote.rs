@@ -12,7 +12,7 @@ use std::{
 
 use parking_lot::Mutex;
 use yolmt_core::{
-    algorithm::{Algorithm, Description, StepFailure, StepInput, StepResult},
+    algorithm::{Algorithm, Blob, Description, StepFailure, StepInput, StepResult},
     sim::Subject,
 };
 
@@ -29,6 +29,8 @@ const ENTRY_BYTES: usize = 400;
 
 pub struct Remote {
     description: Description,
+    process_count: u32,
+    server: Arc<Mutex<Blocking>>,
     /// The results, and their bytes.
     cache: Mutex<(HashMap<StepInput, StepResult>, usize)>,
     requests: mpsc::Sender<(StepInput, mpsc::SyncSender<StepResult>)>,
@@ -36,16 +38,20 @@ pub struct Remote {
 }
 
 impl Remote {
-    /// `description` is for the one size that will be run.
-    pub fn start(mut server: Blocking, description: Description) -> io::Result<Self> {
+    /// `description` is for `process_count`, the one size that will be run.
+    pub fn start(
+        server: Blocking,
+        process_count: u32,
+        description: Description,
+    ) -> io::Result<Self> {
         let (requests, queue) = mpsc::channel::<(_, mpsc::SyncSender<_>)>();
-        let outage = Arc::new(OnceLock::new());
-        let noted = outage.clone();
+        let (server, outage) = (Arc::new(Mutex::new(server)), Arc::new(OnceLock::new()));
+        let (stepping, noted) = (server.clone(), outage.clone());
         thread::Builder::new().name("algorithm".to_owned()).spawn(move || {
             while let Ok(first) = queue.recv() {
                 let (inputs, replies): (Vec<_>, Vec<_>) =
                     [first].into_iter().chain(queue.try_iter()).unzip();
-                match server.step(&inputs) {
+                match stepping.lock().step(&inputs) {
                     Ok(results) => {
                         replies.iter().zip(results).for_each(|(reply, it)| drop(reply.send(it)));
                     }
@@ -53,7 +59,7 @@ impl Remote {
                 }
             }
         })?;
-        Ok(Self { description, cache: Mutex::default(), requests, outage })
+        Ok(Self { description, process_count, server, cache: Mutex::default(), requests, outage })
     }
 
     /// Why steps fail through no fault of the algorithm.
@@ -89,5 +95,9 @@ impl Algorithm for Remote {
         *bytes += ENTRY_BYTES + input.size_bytes() + output_bytes;
         results.insert(input.clone(), result.clone());
         result
+    }
+
+    fn to_text(&self, blob: &Blob) -> Option<String> {
+        self.server.lock().to_text(self.process_count, std::slice::from_ref(blob)).ok()?.pop()?
     }
 }
