@@ -1,28 +1,22 @@
 """The page of `yolmt algorithm check --report`, as Chromium lays it out."""
 
-import html
-import json
 import re
-import subprocess
 
 from checking import ANY_PORT, PLANTED, check, variant
-from harness import BROKEN, EXAMPLE, PATIENCE, ROOT
+from chromium import Browser
+from harness import BROKEN, EXAMPLE, ROOT
 
-# It shows each page in a frame, since a page allows no script of its own.
-MEASURE = """<!DOCTYPE html><pre></pre>FRAMES<script>
-function measure({contentDocument: page, contentWindow: frame}) {
-  const all = (selector) => [...page.querySelectorAll(selector)];
+MEASURE = """(() => {
+  const all = (selector) => [...document.querySelectorAll(selector)];
   const middle = (mark) => mark.getBBox().x + mark.getBBox().width / 2;
   const lanes = all(".process").map(middle);
   const lane = (x) => 1 + lanes.findIndex((each) => Math.abs(each - x) < 10);
   const marks = (kind) => all(".event path." + kind).map((mark) => lane(middle(mark)));
   const ends = (path) => [0, path.getTotalLength()].map((at) => path.getPointAtLength(at));
-  const edge = page.querySelector("svg")?.getBoundingClientRect();
+  const edge = document.querySelector("svg")?.getBoundingClientRect();
   return {
-    text: page.body.innerText,
+    text: document.body.innerText,
     tags: [...new Set(all("*").map((element) => element.localName))],
-    loaded: frame.performance.getEntriesByType("resource").length,
-    colours: ["color", "backgroundColor"].map((it) => frame.getComputedStyle(page.body)[it]),
     lanes: lanes.length,
     arrows: all(".message").map(ends).map(([a, b]) => [lane(a.x), lane(b.x), b.y > a.y]),
     decisions: marks("decision"),
@@ -33,32 +27,19 @@ function measure({contentDocument: page, contentWindow: frame}) {
       return box.left < edge.left || box.right > edge.right || box.bottom > edge.bottom;
     }).length,
   };
-}
-onload = () => {
-  const frames = [...document.querySelectorAll("iframe")];
-  document.querySelector("pre").textContent = JSON.stringify(frames.map(measure));
-};
-</script>"""
+})()"""
+
+# How much red, from 0 to 255, the page's and the diagram's backgrounds and texts have.
+BRIGHTNESS = """
+  [["body", "backgroundColor"], [".paper", "fill"], ["body", "color"], [".name", "fill"]]
+  .map(([where, what]) => getComputedStyle(document.querySelector(where))[what])
+  .map((colour) => parseInt(colour.slice("rgb(".length)))"""
 
 MARKUP = '</svg></td><img src="x"><script>alert(1)</script>&amp;'
 HOSTILE = f"""name = {MARKUP!r}
     def value(self, state): return state.proposal
     def state_to_text(self, state): return self.name + "\\x1b[2J\\n"
     def message_to_text(self, message): return self.name * 5"""
-
-
-def measure(directory, pages):
-    frames = "".join(f'<iframe src="{page.name}" width="1200"></iframe>' for page in pages)
-    (directory / "measure.html").write_text(MEASURE.replace("FRAMES", frames))
-    command = [
-        *("chromium", "--headless", "--no-sandbox", "--disable-gpu", "--dump-dom"),
-        *("--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"),
-        *("--allow-file-access-from-files", f"--user-data-dir={directory / 'profile'}"),
-        (directory / "measure.html").as_uri(),
-    ]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE)
-    assert result.returncode == 0, result.stderr
-    return json.loads(html.unescape(re.search(r"<pre>(.*?)</pre>", result.stdout, re.S)[1]))
 
 
 def processes_that(pattern, printed):
@@ -78,7 +59,17 @@ def test_the_page_draws_what_the_terminal_says(run_algorithm, tmp_path):
         check(algorithm, "--size", 3, "--runs", 100, "--report", path, expect=code)
         for algorithm, path, (_, code) in zip(algorithms, paths, cases, strict=True)
     ]
-    pages = disagreement, deadlock, hostile, passed = measure(tmp_path, paths)
+    with Browser(tmp_path) as browser:
+        pages = [browser.open(path.as_uri()) or browser.evaluate(MEASURE) for path in paths]
+        requests = browser.reported("Network.requestWillBeSent")
+        assert [it["request"]["url"] for it in requests] == [path.as_uri() for path in paths]
+        assert browser.reported("Log.entryAdded") == []
+        browser.open(paths[0].as_uri())
+        for scheme, is_light in [("light", True), ("dark", False)]:
+            browser.emulate(1200, scheme)
+            light = [red > 128 for red in browser.evaluate(BRIGHTNESS)]
+            assert light == [is_light, is_light, not is_light, not is_light]
+    disagreement, deadlock, hostile, passed = pages
 
     for page, printed in zip(pages, texts, strict=True):
         received = re.findall(r"^ +\d+  p(\d) receives .* from p(\d)", printed, re.M)
@@ -87,9 +78,8 @@ def test_the_page_draws_what_the_terminal_says(run_algorithm, tmp_path):
         assert page["crashes"] == processes_that(" CRASHES", printed)
         assert page["suspicions"] == processes_that(".* now suspects", printed)
         assert all(state in page["text"] for state in re.findall("state: (.*)", printed))
-        assert (page["clipped"], page["loaded"]) == (0, 0)
+        assert page["clipped"] == 0
         assert not {"img", "script", "link"} & set(page["tags"])
-        assert len(set(page["colours"])) == 2
     assert (disagreement["lanes"], len(disagreement["decisions"])) == (3, 2)
     assert disagreement["arrows"]
     assert disagreement["suspicions"]
