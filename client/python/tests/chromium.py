@@ -3,12 +3,18 @@
 import itertools
 import json
 import subprocess
+from pathlib import Path
 
 from harness import PATIENCE, wait_for
 
 
-def command(profile, *options):
+def command(directory, *options):
+    """The command line of a Chromium that keeps its files in `directory`."""
+    profile, guard = directory / "profile", directory / "loopback_only.so"
+    source = Path(__file__).with_name("loopback_only.c")
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", guard, source], check=True)
     return [
+        *("env", f"LD_PRELOAD={guard}"),
         *("chromium", "--headless", "--no-sandbox", "--disable-gpu", f"--user-data-dir={profile}"),
         *("--disable-background-networking", "--disable-component-update", "--no-proxy-server"),
         *("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*", *options),
@@ -24,7 +30,7 @@ class Browser:
         self._log = directory / "chromium.log"
         with self._log.open("wb") as log:
             self._child = subprocess.Popen(
-                redirect + command(directory / "profile", "--remote-debugging-pipe", "about:blank"),
+                redirect + command(directory, "--remote-debugging-pipe", "about:blank"),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
