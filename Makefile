@@ -39,7 +39,8 @@ SOAK = YOLMT_SOAK=1 YOLMT_BIN="$(CURDIR)/target/release/yolmt" $(CARGO) test --l
 
 soak: setup-test build
 	$(SOAK) --no-fail-fast -- --nocapture --test-threads 1
-	scripts/python.sh install
+	YOLMT_SOAK=1 YOLMT_BIN="$(CURDIR)/target/release/yolmt" \
+		scripts/python.sh test -s tests/test_check_effort.py
 	YOLMT_PYTHON="$(CURDIR)/target/python/clean/bin/python" \
 		$(SOAK) --test histories -- --ignored --nocapture --test-threads 1
 ifeq ($(shell id -u),0)
