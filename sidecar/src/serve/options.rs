@@ -38,7 +38,7 @@ pub struct Options {
     /// Where peers connect [default: this member's entry in --members, or 127.0.0.1:7801]
     #[arg(long, env = "YOLMT_PEER_LISTEN", value_name = "HOST:PORT", help_heading = CLUSTER)]
     pub peer_listen: Option<String>,
-    /// Where /metrics, /healthz and /readyz are served, as plain HTTP
+    /// Where /metrics, /healthz, /readyz and the live page are served, as plain HTTP
     #[arg(long, env = "YOLMT_METRICS_LISTEN", value_name = "HOST:PORT", help_heading = CLUSTER)]
     #[arg(default_value = "127.0.0.1:7901")]
     pub metrics_listen: String,
