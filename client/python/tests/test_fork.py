@@ -50,7 +50,6 @@ def test_a_child_works_or_is_told_what_to_do(cluster, prefix):
     result = subprocess.run(command, capture_output=True, text=True, env=ENV, timeout=2 * PATIENCE)
     assert result.returncode == 0, result.stdout + result.stderr
     said = dict(line.split(" -> ") for line in result.stdout.splitlines())
-    assert [said[case] for case in ("unused", "closing", "closed")] == ["None"] * 3
-    assert "fork" in said["inherited"]
+    assert [said[case] for case in ("unused", "inherited", "closing", "closed")] == ["None"] * 4
     for case in ("watching", "inherited watch", "asyncio"):
         assert "get_context('spawn')" in said[case]

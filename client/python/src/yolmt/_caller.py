@@ -41,7 +41,7 @@ class Caller:
     async def prepare(self, timeout: float | None) -> TimeLimit:
         """Starts a call's clock, and checks the endpoints if that is still to do."""
         limit = TimeLimit(self.timeout(timeout))
-        _fork.check(self.connections)
+        _fork.check()
         best = await self._survey.ensure(limit)
         if best and self.preferred not in best:
             self.preferred = jitter.choice(best)

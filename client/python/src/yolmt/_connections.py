@@ -60,7 +60,7 @@ class Connections:
     """At most two to each endpoint. Each call or read delivers exactly one reply."""
 
     def __init__(self, settings: Settings, transport: Transport) -> None:
-        _fork.check(self)
+        _fork.check()
         self.identity = Identity()
         self._settings = settings
         self._transport = transport
@@ -80,7 +80,7 @@ class Connections:
         allow_stale: bool = False,
     ) -> Call:
         is_large = request.ByteSize() > _LARGE_REQUEST_BYTES
-        _fork.check(self)
+        _fork.check()
         with self._lock:
             connection = self._connection(endpoint, is_large)
             return connection.call(method, request, timeout, self._metadata(allow_stale), deliver)
@@ -88,7 +88,7 @@ class Connections:
     def stream(
         self, endpoint: int, method: str, request: Message, *, allow_stale: bool = False
     ) -> Stream:
-        _fork.check(self)
+        _fork.check()
         with self._lock:
             connection = self._connection(endpoint, False)
             return connection.stream(method, request, self._metadata(allow_stale))
@@ -102,8 +102,12 @@ class Connections:
             return bool(self._current)
         return any(connection.is_busy() for connection in self._current.values())
 
+    def take_connections(self) -> object:
+        taken, self._current, self._lock = self._current, {}, threading.RLock()
+        return taken
+
     def close(self) -> None:
-        if _fork.is_inherited(self):
+        if _fork.is_grpc_broken():
             return
         with self._lock:
             self._closed = True

@@ -15,10 +15,13 @@ class User(Protocol):
     def occupies_grpc(self) -> bool:
         """Whether a thread may be inside gRPC on its behalf. It must take no lock."""
 
+    def take_connections(self) -> object:
+        """Hands them over unclosed, and makes new ones from then on. It must take no lock."""
+
 
 _users: WeakSet[User] = WeakSet()
 # Kept for good, since freeing the parent's channels in the child would call into gRPC.
-_inherited: set[User] = set()
+_inherited: list[object] = []
 _is_grpc_broken = False
 
 
@@ -27,13 +30,13 @@ def register(user: User) -> None:
     _users.add(user)
 
 
-def is_inherited(user: User) -> bool:
-    """Whether it used gRPC in a parent process."""
-    return user in _inherited
+def is_grpc_broken() -> bool:
+    """Whether any use of gRPC in this process could hang or crash."""
+    return _is_grpc_broken
 
 
-def check(user: User) -> None:
-    """Raises `ForkError` unless it can use gRPC in this process."""
+def check() -> None:
+    """Raises `ForkError` unless this process can use gRPC."""
     if _is_grpc_broken:
         raise ForkError(
             "this process was forked while a yolmt client had a call or a watch under way, or "
@@ -41,16 +44,12 @@ def check(user: User) -> None:
             "with multiprocessing.get_context('spawn'), or fork before the first call, or close "
             "the parent's clients before the fork"
         )
-    if is_inherited(user):
-        raise ForkError(
-            "this client's connections belong to the parent process; make a new client after a fork"
-        )
 
 
 def _after_fork_in_child() -> None:
     global _is_grpc_broken
-    _inherited.update(_users)
-    _is_grpc_broken |= any(user.occupies_grpc() for user in _inherited)
+    _is_grpc_broken |= any(user.occupies_grpc() for user in _users)
+    _inherited.extend(user.take_connections() for user in _users)
 
 
 if hasattr(os, "register_at_fork"):

@@ -88,7 +88,7 @@ class ResumingStream(Generic[T]):
         self.closed = False
 
     async def next(self, timeout: float) -> T:
-        _fork.check(self._caller.connections)
+        _fork.check()
         if self._busy:
             raise RuntimeError(f"a {self._cursor.what} has only one reader at a time")
         self._busy = True
@@ -109,7 +109,7 @@ class ResumingStream(Generic[T]):
             self._busy = False
 
     def close(self) -> None:
-        if not self.closed and not _fork.is_inherited(self._caller.connections):
+        if not self.closed and not _fork.is_grpc_broken():
             self.closed = True
             self._drop_stream()
             self._mailbox.put(CANCELLED)
