@@ -12,6 +12,7 @@ mod deprecated;
 mod extension;
 pub mod frame;
 mod ids;
+pub mod inspection;
 pub mod limits;
 mod member;
 mod membership;

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use super::Member;
 use crate::{
     EntryPayload, Halt, MemberId, Name, ProcessId, StoredLog,
+    inspection::TraceEvent,
     parts::{Comparison, Decided, Durable, Guarded, Observation},
     store::Urgency,
     wrapper::{Instance, InstanceKey},
@@ -38,6 +39,10 @@ impl Member {
         if self.clients.is_awaited(instance.name()) {
             instance.add_waiter(self.membership.id());
         }
+        self.trace.record(|| {
+            let process = instance.process_of(self.membership.id());
+            (instance.name(), TraceEvent::Opened { origin, process })
+        });
         let key = self.instances.insert(instance);
         self.suspicions.opened(key, self.now, &self.instances);
         self.scheduler.opened(key);
@@ -65,6 +70,7 @@ impl Member {
     pub(super) fn close(&mut self, key: InstanceKey) {
         let instance = self.instances.remove(key);
         self.scheduler.closed(key);
+        self.failures.closed(key);
         self.joining.closed(key, self.log.last_position());
         self.writer.closed(key, instance.name());
     }
@@ -119,7 +125,10 @@ impl Member {
                             Some(source),
                         )
                     }
-                    None => self.log.append_decision(name.clone(), value.clone(), Some(source)),
+                    None => {
+                        self.trace.record(|| (name, TraceEvent::Learned { source }));
+                        self.log.append_decision(name.clone(), value.clone(), Some(source))
+                    }
                 }
             }
             Some(Comparison::Confirms) => {}
@@ -155,6 +164,10 @@ impl Member {
         source: Option<MemberId>,
     ) {
         let instance = &self.instances[key];
+        self.trace.record(|| match source {
+            Some(source) => (instance.name(), TraceEvent::Learned { source }),
+            None => (instance.name(), TraceEvent::Decided { round: rounds }),
+        });
         self.log.append_decision(instance.name().clone(), value, source);
         for peer in self.membership.peers() {
             if instance.awaited_by().contains(peer) && Some(peer) != source {
@@ -175,11 +188,10 @@ impl Member {
         if self.log.append_retirement(prefix, source) {
             let under =
                 self.instances.iter().filter(|(_, it)| it.name().starts_with(prefix.as_str()));
-            under
-                .map(|(key, _)| key)
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|key| self.close(key));
+            for key in under.map(|(key, _)| key).collect::<Vec<_>>() {
+                self.trace.record(|| (self.instances[key].name(), TraceEvent::Retired));
+                self.close(key);
+            }
             self.chains.timers.retire(prefix);
             self.writer.request(Urgency::Now);
         }

@@ -6,6 +6,7 @@
 mod chains;
 mod frames_in;
 mod frames_out;
+mod inspection;
 mod instances;
 mod messages;
 mod requests;
@@ -25,9 +26,9 @@ use crate::{
     codec::{DecodeError, require},
     pacing::Pacer,
     parts::{
-        Admission, Clients, ClusterId, Detector, Joining, Limits, Log, LogReceiver, LogSender,
-        PeerReports, Quiescence, Reads, ResendTimer, Retirements, Scheduler, Suspicions, Thrift,
-        Transmitter, Writer,
+        Admission, Clients, ClusterId, Detector, Failures, Joining, Limits, Log, LogReceiver,
+        LogSender, PeerReports, Quiescence, Reads, ResendTimer, Retirements, Scheduler, Suspicions,
+        Thrift, Trace, Transmitter, Writer,
     },
     store::Urgency,
     wrapper::{Instance, Instances},
@@ -88,6 +89,9 @@ pub struct Member {
     cluster_id: ClusterId,
     reports: PeerReports,
     quiescence: Quiescence,
+
+    failures: Failures,
+    trace: Trace,
 }
 
 impl Member {
@@ -129,6 +133,8 @@ impl Member {
             cluster_id: ClusterId::new(membership, config.planted()),
             reports: PeerReports::new(membership),
             quiescence: Quiescence::new(&config),
+            failures: Failures::default(),
+            trace: Trace::default(),
             writer: Writer::new(&config, stored),
             config,
         };

@@ -164,7 +164,8 @@ impl Member {
         // Queues shed what is closed or cancelled only once it is more than half of them.
         let fits = |length: usize, live: usize| length <= live.saturating_mul(2).saturating_add(65);
         let queued = self.scheduler.longest_queue().max(self.suspicions.longest_queue());
-        if self.instances.len() > open || self.scheduler.retry_count() > self.instances.len() {
+        let failed = self.scheduler.retry_count().max(self.failures.len());
+        if self.instances.len() > open || failed > self.instances.len() {
             Some("open instances")
         } else if self.waiter_count() > waiters {
             Some("waiters")

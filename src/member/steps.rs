@@ -4,6 +4,7 @@ use super::Member;
 use crate::{
     Fault, MemberId, Name, Notice, VotingState,
     algorithm::{StepFailure, StepInput, StepOutput, StepResult},
+    inspection::TraceEvent,
     parts::{Observation, PendingStep},
     wrapper::{Effect, InstanceKey},
 };
@@ -50,13 +51,23 @@ impl Member {
                 self.observe(key, Observation::Failure);
                 self.scheduler.failed(key, self.now, &self.instances);
                 self.transmitter.set_failing(key, true, &mut self.instances);
+                self.failures.failed(key, failure.clone(), self.time_us);
+                self.trace.record(|| (&step.name, TraceEvent::Failed(failure.clone())));
                 self.notices.push_back(Notice::StepFailed { name: step.name, failure });
             }
         }
     }
 
     fn take_output(&mut self, step: &PendingStep, output: StepOutput) -> Result<(), StepFailure> {
-        match self.instances[step.key].validate(output)? {
+        let instance = &self.instances[step.key];
+        let output = instance.validate(output)?;
+        self.trace.record(|| {
+            let received_from = instance.next_sender().filter(|_| step.has_message);
+            let sent_to = output.sends.iter().map(|send| instance.player_of(send.peer)).collect();
+            let (round, suspects) = (output.round, step.suspects);
+            (&step.name, TraceEvent::Stepped { round, received_from, sent_to, suspects })
+        });
+        match output {
             StepOutput { decision: Some(value), round, .. } => match step.name.version() {
                 Some(_) => self.decide_version(step.key, &value, round)?,
                 None => self.decide(step.key, &value, round),

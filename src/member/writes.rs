@@ -3,6 +3,7 @@
 use super::Member;
 use crate::{
     HardState, Identity, Notice, Synced, Write,
+    inspection::TraceEvent,
     parts::Released,
     wrapper::{Effects, InstanceKey},
 };
@@ -77,6 +78,7 @@ impl Member {
     }
 
     fn release(&mut self, key: InstanceKey, effects: Effects) {
+        self.trace.record(|| (self.instances[key].name(), TraceEvent::Synced));
         if self.writer.synced_instance(key) {
             self.clients.stored(self.instances[key].name());
             self.transmitter.announce_to_unaware(key, &mut self.instances);

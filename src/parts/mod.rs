@@ -14,6 +14,7 @@
 //! | who may take part | [`Admission`], [`Joining`], [`PeerReports`], [`ClusterId`] |
 //! | keys, locks and logs | those in [`chains`] |
 //! | idleness | [`Quiescence`] |
+//! | showing people what happens | [`Failures`], [`Trace`] |
 
 mod admission;
 pub(crate) mod chains;
@@ -21,6 +22,7 @@ mod clients;
 mod cliques;
 mod cluster_id;
 mod detector;
+mod failures;
 mod joining;
 mod limits;
 mod log;
@@ -37,6 +39,7 @@ mod scheduler;
 mod sources;
 mod suspicions;
 mod thrift;
+mod trace;
 mod transmitter;
 mod waiters;
 mod writer;
@@ -46,6 +49,7 @@ pub(crate) use self::{
     clients::Clients,
     cluster_id::ClusterId,
     detector::Detector,
+    failures::Failures,
     joining::Joining,
     limits::Limits,
     log::{Comparison, Durable, Guarded, Log},
@@ -59,6 +63,7 @@ pub(crate) use self::{
     scheduler::{PendingStep, Scheduler},
     suspicions::Suspicions,
     thrift::{Observation, Thrift},
+    trace::Trace,
     transmitter::Transmitter,
     waiters::Wait,
     writer::{Decided, Released, Writer},

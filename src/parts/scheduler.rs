@@ -215,6 +215,11 @@ impl Scheduler {
         matches!(self.progress[key].stage, Stage::Ready | Stage::Stepping)
     }
 
+    /// Whether the instance's last step failed.
+    pub fn is_failing(&self, key: InstanceKey) -> bool {
+        self.progress[key].failures > 0
+    }
+
     pub fn has_ready(&self) -> bool {
         !self.ready.is_empty()
     }

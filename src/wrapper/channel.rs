@@ -147,6 +147,11 @@ impl Channel {
         self.announces = true;
     }
 
+    /// The unacknowledged messages, newest first.
+    pub fn buffered(&self) -> impl Iterator<Item = &Message> {
+        self.buffer.iter().rev().map(|buffered| &buffered.message)
+    }
+
     pub fn buffered_count(&self) -> usize {
         self.buffer.len()
     }

@@ -58,6 +58,7 @@ pub(crate) struct Instance {
     /// The members, this one included, whose clients wait for the decision.
     awaited_by: MemberSet,
     opened_at_us: u64,
+    is_restored: bool,
 }
 
 impl Instance {
@@ -76,6 +77,7 @@ impl Instance {
             staged: SmallVec::new(),
             awaited_by: MemberSet::EMPTY,
             opened_at_us,
+            is_restored: false,
         }
     }
 
@@ -99,6 +101,7 @@ impl Instance {
             round,
             inbox: own_messages.iter().map(own).collect(),
             channels,
+            is_restored: true,
             ..Self::new(name, input.clone(), membership, 0)
         })
     }
@@ -140,12 +143,25 @@ impl Instance {
         if *value == self.input { self.input.clone() } else { Bytes::copy_from_slice(value) }
     }
 
+    pub fn state(&self) -> Option<&Bytes> {
+        self.state.as_ref()
+    }
+
     pub fn round(&self) -> u64 {
         self.round
     }
 
     pub fn opened_at_us(&self) -> u64 {
         self.opened_at_us
+    }
+
+    /// Whether an earlier run of the member opened it.
+    pub fn is_restored(&self) -> bool {
+        self.is_restored
+    }
+
+    pub fn process_of(&self, member: MemberId) -> ProcessId {
+        self.rotation.process(member)
     }
 
     /// The member that plays `process` in this instance.
@@ -177,6 +193,16 @@ impl Instance {
 
     fn inbox_from(&self, sender: MemberId) -> impl Iterator<Item = &Inbound> + Clone {
         self.inbox.iter().filter(move |inbound| inbound.sender == sender)
+    }
+
+    /// How many messages of `sender` the algorithm has yet to receive.
+    pub fn waiting_count(&self, sender: MemberId) -> usize {
+        self.inbox_from(sender).count()
+    }
+
+    /// The sender of the message that [`Self::next_step`] has picked, if it has picked one.
+    pub fn next_sender(&self) -> Option<MemberId> {
+        self.inbox.first().map(|inbound| inbound.sender)
     }
 
     /// Queues a message of `sender` for the algorithm, unless it is queued or there is no room. If

@@ -82,6 +82,11 @@ impl Chains {
         }
     }
 
+    /// Whether a write or a read of `chain` waits.
+    pub fn is_awaited(&self, chain: &Chain) -> bool {
+        self.commands.has_any(chain) || self.reads.is_reading(chain)
+    }
+
     pub fn request_count(&self) -> usize {
         self.commands.client_count() + self.reads.len()
     }

@@ -10,6 +10,7 @@ use crate::{
     Fault, Halt, LogReadError, Member, MemberId, StoredLog,
     algorithm::StepFailure,
     chain::{Chain, Expiring, Version},
+    inspection::TraceEvent,
     member::instances::Known,
     parts::{Comparison, Durable},
     store::Urgency,
@@ -117,11 +118,14 @@ impl Member {
             self.close_version(key, (value.clone(), version), rounds, Some(source));
             return Some(true);
         }
+        self.trace.record(|| (name, TraceEvent::Learned { source }));
         self.log.append_decision(name.clone(), value.clone(), Some(source));
         if number > head {
             // To the algorithm, a member that leaves an instance has crashed.
-            let overtaken = self.instances.find(&chain.version(head + 1));
-            overtaken.into_iter().for_each(|key| self.close(key));
+            if let Some(key) = self.instances.find(&chain.version(head + 1)) {
+                self.trace.record(|| (self.instances[key].name(), TraceEvent::Overtaken));
+                self.close(key);
+            }
             self.advance_head((chain, number), version, self.time_us);
         }
         Some(true)
@@ -158,7 +162,7 @@ impl Member {
     pub(in crate::member) fn show_version(&mut self, entry: &Durable) {
         let (chain, ..) = entry.payload().version().expect("it is a version");
         self.chains.heads.confirm(entry);
-        if !self.chains.commands.has_any(chain) && !self.chains.reads.is_reading(chain) {
+        if !self.chains.is_awaited(chain) {
             return;
         }
         let Some(shown) = self.or_halt(self.chains.heads.show(entry)) else { return };

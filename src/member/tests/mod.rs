@@ -2,6 +2,7 @@
 
 mod chains;
 mod encoding;
+mod inspection;
 mod joining;
 mod quiescence;
 mod regressions;
