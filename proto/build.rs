@@ -7,6 +7,7 @@ use prost::Message;
 /// What a member serves to clients.
 const MEMBER: &[&str] = &[
     "yolmt/backup/v1/backup.proto",
+    "yolmt/inspect/v1/inspect.proto",
     "yolmt/v1/consensus.proto",
     "yolmt/v1/key.proto",
     "yolmt/v1/lock.proto",

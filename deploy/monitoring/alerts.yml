@@ -52,7 +52,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: An instance of {{ $labels.cluster }} has been open for {{ $value | humanizeDuration }}, although a majority is up.
+          summary: An instance of {{ $labels.cluster }} has been open for {{ $value | humanizeDuration }}, although a majority is up. Run `yolmt inspect` to see which.
           runbook_url: docs/operations.md#instances-stuck
 
       - alert: YolmtManyRounds

@@ -158,7 +158,7 @@ tests:
         exp_alerts:
           - exp_labels: { cluster: c, severity: critical }
             exp_annotations:
-              summary: An instance of c has been open for 13m 0s, although a majority is up.
+              summary: An instance of c has been open for 13m 0s, although a majority is up. Run `yolmt inspect` to see which.
               runbook_url: docs/operations.md#instances-stuck
 
   - name: two rounds are tolerated, four are many

@@ -12,6 +12,12 @@ pub mod backup {
     tonic::include_proto!("yolmt.backup.v1");
 }
 
+/// What `yolmt inspect` calls.
+#[allow(missing_docs)]
+pub mod inspect {
+    tonic::include_proto!("yolmt.inspect.v1");
+}
+
 /// The link between members. It is internal and may change between releases.
 #[allow(missing_docs)]
 pub mod peer {

@@ -54,7 +54,7 @@ fn assert_error(output: &Output, code: i32, cause: &str) {
 #[test]
 fn help_completions_and_the_manual_cover_every_command() {
     let commands =
-        "serve dev propose await get list watch key lock log retire status export import";
+        "serve dev propose await get list watch key lock log retire status inspect export import";
     let (help, man) = (stdout(&["--help"]), stdout(&["man"]));
     let scripts = ["bash", "zsh", "fish"].map(|shell| stdout(&["completions", shell]));
     for command in commands.split(' ') {
@@ -131,6 +131,8 @@ fn without_a_cluster_every_command_fails_and_names_the_endpoint() {
         "log trim a --before 1",
         "retire a -y",
         "status",
+        "inspect",
+        "inspect a",
         "export",
         "import -",
     ];

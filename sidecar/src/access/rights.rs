@@ -9,7 +9,7 @@ pub enum Role {
     Read,
     /// Also propose, and write to keys, locks and logs.
     Propose,
-    /// Also retire prefixes and restore backups.
+    /// Also retire prefixes, restore backups and see the values in open instances.
     Admin,
 }
 

@@ -85,6 +85,11 @@ methods!(BackupMethod of "yolmt.backup.v1.BackupService" {
     RestoreState needs Admin,
 });
 
+methods!(InspectMethod of "yolmt.inspect.v1.InspectService" {
+    ListOpenInstances needs Read,
+    InspectName needs Read,
+});
+
 macro_rules! services {
     ($($service:ident($methods:ident),)*) => {
         /// An RPC of any service that a member offers to clients.
@@ -129,6 +134,7 @@ services! {
     Lock(LockMethod),
     Log(LogMethod),
     Backup(BackupMethod),
+    Inspect(InspectMethod),
 }
 
 impl Rpc {
@@ -138,12 +144,14 @@ impl Rpc {
         const LOCK: usize = KEY + KeyMethod::ALL.len();
         const LOG: usize = LOCK + LockMethod::ALL.len();
         const BACKUP: usize = LOG + LogMethod::ALL.len();
+        const INSPECT: usize = BACKUP + BackupMethod::ALL.len();
         match self {
             Self::Consensus(method) => method as usize,
             Self::Key(method) => KEY + method as usize,
             Self::Lock(method) => LOCK + method as usize,
             Self::Log(method) => LOG + method as usize,
             Self::Backup(method) => BACKUP + method as usize,
+            Self::Inspect(method) => INSPECT + method as usize,
         }
     }
 
@@ -189,6 +197,7 @@ mod tests {
             include_str!("../../../proto/yolmt/v1/lock.proto"),
             include_str!("../../../proto/yolmt/v1/log.proto"),
             include_str!("../../../proto/yolmt/backup/v1/backup.proto"),
+            include_str!("../../../proto/yolmt/inspect/v1/inspect.proto"),
         ];
         let mut routed = Vec::new();
         for (service, contract) in Rpc::SERVICES.iter().zip(contracts) {

@@ -9,6 +9,7 @@ mod connect;
 mod consensus;
 mod convert;
 mod gzip;
+mod inspect;
 mod key;
 mod layers;
 mod listing;

@@ -10,8 +10,8 @@ use futures_util::future::{BoxFuture, err};
 use tonic::Status;
 
 use super::{
-    AuthorizedCall, EncodedResponse, Request, Rpc, backend::Backend, backup, consensus, key, lock,
-    log, majority::Staleness, protocol::Protocol, wire,
+    AuthorizedCall, EncodedResponse, Request, Rpc, backend::Backend, backup, consensus, inspect,
+    key, lock, log, majority::Staleness, protocol::Protocol, wire,
 };
 
 /// The services, without their layers.
@@ -74,6 +74,7 @@ impl tower::Service<AuthorizedCall> for Router {
             Rpc::Lock(method) => handled_by!(lock, method),
             Rpc::Log(method) => handled_by!(log, method),
             Rpc::Backup(method) => handled_by!(backup, method),
+            Rpc::Inspect(method) => handled_by!(inspect, method),
         }
     }
 }

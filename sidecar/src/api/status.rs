@@ -1,11 +1,13 @@
 //! The gRPC status of each way in which a call can fail.
 
+use std::fmt::Display;
+
 use tonic::{Code, Status};
 use yolmt_core::{Rejection, chain::ChainRejection, limits::MAX_NAME_BYTES};
 
 use crate::{
     engine::{CallError, ChainCallError},
-    storage::{Reader, StorageError},
+    storage::Reader,
 };
 
 /// The status that `consensus.proto` promises for `error`.
@@ -51,7 +53,7 @@ pub fn of_chain_rejection(rejection: ChainRejection) -> Status {
 }
 
 /// The cause goes to the operator, who can act on it; the client only needs another member.
-pub fn unreadable(error: StorageError) -> Status {
+pub fn unreadable(error: impl Display) -> Status {
     tracing::error!(%error, "cannot read stored decisions");
     Status::unavailable("this member cannot read its database; try another")
 }

@@ -13,6 +13,7 @@ mod dev;
 mod environment;
 mod follow;
 mod input;
+mod inspect;
 mod instance;
 mod key;
 mod lock;
@@ -69,6 +70,8 @@ enum Command {
     Retire(prefix::RetireArgs),
     /// Show the members, who suspects whom, and what is wrong
     Status(status::Args),
+    /// List the oldest open instances, or show what each member knows of one name
+    Inspect(inspect::Args),
     /// Write every decision and retirement as JSON Lines
     Export(backup::export::Args),
     /// Load an export into a cluster
@@ -99,6 +102,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Log(command) => log::run(command),
         Command::Retire(args) => prefix::retire(args),
         Command::Status(args) => status::run(args),
+        Command::Inspect(args) => inspect::run(args),
         Command::Export(args) => backup::export::run(args),
         Command::Import(args) => backup::import::run(args),
         Command::Bench(args) => bench::run(args),

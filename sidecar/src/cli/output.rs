@@ -6,7 +6,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::Serialize;
 use serde_json::ser::{Formatter, Serializer};
 
-use super::terminal::{Escaped, is_unsafe};
+use super::terminal::{Escaped, is_unsafe, one_line};
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Format {
@@ -70,6 +70,39 @@ pub fn value(value: &[u8]) -> io::Result<()> {
         out.write_all(value)?;
     }
     out.flush()
+}
+
+/// Prints a table whose columns are as wide as their cells.
+pub fn table<const COLUMNS: usize>(
+    out: &mut impl Write,
+    heading: [&str; COLUMNS],
+    rows: impl Iterator<Item = [String; COLUMNS]>,
+) -> io::Result<()> {
+    let lines: Vec<_> = [heading.map(String::from)].into_iter().chain(rows).collect();
+    let widths: [_; COLUMNS] =
+        std::array::from_fn(|at| lines.iter().map(|line| line[at].len()).fold(0, usize::max));
+    for line in &lines {
+        let Some((last, others)) = line.split_last() else { continue };
+        let padded = others.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+        writeln!(out, "{}", one_line(padded.collect::<String>() + last))?;
+    }
+    Ok(())
+}
+
+/// Members' numbers, for a cell of a table.
+pub fn id_list(ids: &[u32]) -> String {
+    match ids {
+        [] => "none".into(),
+        _ => ids.iter().map(u32::to_string).collect::<Vec<_>>().join(","),
+    }
+}
+
+/// Ends a report with what is wrong, if anything is.
+pub fn problems(out: &mut impl Write, problems: &[String]) -> io::Result<()> {
+    if !problems.is_empty() {
+        writeln!(out, "\nProblems:")?;
+    }
+    problems.iter().try_for_each(|problem| writeln!(out, "  {}", one_line(problem)))
 }
 
 pub fn json_line(out: &mut impl Write, object: &impl Serialize) -> io::Result<()> {

@@ -10,9 +10,14 @@ use anyhow::{bail, ensure};
 use futures_util::future::join_all;
 use indicatif::HumanBytes;
 use serde::Serialize;
-use yolmt_client::{Error, MemberState, MemberStatus, Status};
+use yolmt_client::{Client, Error, MemberState, MemberStatus, Status};
 
-use super::{block_on, connection::Common, output::json_line, terminal::one_line};
+use super::{
+    block_on,
+    connection::{Common, Connection},
+    output::{self, id_list, json_line},
+    terminal::one_line,
+};
 use crate::storage;
 
 /// Short, because this command is run when members hang.
@@ -57,22 +62,13 @@ struct Row<'a> {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let timeout = args.common.connection.timeout.unwrap_or(DEFAULT_TIMEOUT);
-    let client = args.common.connection.client()?.with_timeout(timeout).without_retries();
-    let asked = client.each_endpoint().map(async |(address, one)| (address, one.status().await));
-    let mut views = Vec::new();
-    let mut problems = Vec::new();
-    let answers = block_on(async {
-        // One dead nameserver takes longer than the default time-out.
-        if args.common.connection.timeout.is_none() {
-            client.resolve_names().await;
-        }
-        Ok(join_all(asked).await)
-    })?;
-    for (address, answer) in answers {
+    let ask = async |_: &str, one: Client| one.status().await;
+    let answers = ask_each_endpoint(&args.common.connection, DEFAULT_TIMEOUT, ask)?;
+    let (mut views, mut problems) = (Vec::new(), Vec::new());
+    for (address, answer) in &answers {
         match answer {
-            Ok(status) => views.push((address, status)),
-            Err(error) => problems.push(describe_failure(address, &error)),
+            Ok(status) => views.push((&**address, status.clone())),
+            Err(error) => problems.push(describe_failure(address, error)),
         }
     }
     ensure!(!views.is_empty(), "no member answers: {}", problems.join("; "));
@@ -84,6 +80,26 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         bail!("no member that answers is ready");
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Has `ask` call all endpoints at the same time, each without retries.
+pub fn ask_each_endpoint<T>(
+    connection: &Connection,
+    default_timeout: Duration,
+    ask: impl AsyncFn(&str, Client) -> T,
+) -> anyhow::Result<Vec<(String, T)>> {
+    let timeout = connection.timeout.unwrap_or(default_timeout);
+    let client = connection.client()?.with_timeout(timeout).without_retries();
+    let asked = client
+        .each_endpoint()
+        .map(async |(address, one)| (address.into(), ask(address, one).await));
+    block_on(async {
+        // One dead nameserver takes longer than the default time-out.
+        if connection.timeout.is_none() {
+            client.resolve_names().await;
+        }
+        Ok(join_all(asked).await)
+    })
 }
 
 /// Why a call to one endpoint failed, with the address once.
@@ -166,30 +182,17 @@ fn print(out: &mut impl Write, report: &Report) -> io::Result<()> {
     let title = format!("cluster {cluster}, algorithm {algorithm}, pacing {pacing}{identity}");
     writeln!(out, "{}\n", one_line(title))?;
     let heading = ["MEMBER", "ENDPOINT", "STATE", "READY", "SUSPECTS", "OPEN", "LAG", "DATABASE"];
-    let mut lines = vec![heading.map(String::from)];
-    lines.extend(report.members.iter().map(cells));
-    let width = |column: usize| lines.iter().map(|line| line[column].len()).max().unwrap_or(0);
-    for line in &lines {
-        let padded = line.iter().enumerate().map(|(at, cell)| format!("{cell:0$}  ", width(at)));
-        writeln!(out, "{}", one_line(padded.collect::<String>().trim_end()))?;
-    }
-    if !report.problems.is_empty() {
-        writeln!(out, "\nProblems:")?;
-    }
-    report.problems.iter().try_for_each(|problem| writeln!(out, "  {}", one_line(problem)))
+    output::table(out, heading, report.members.iter().map(cells))?;
+    output::problems(out, &report.problems)
 }
 
 fn cells(row: &Row) -> [String; 8] {
-    let list = |ids: &[u32]| match ids {
-        [] => "none".into(),
-        _ => ids.iter().map(u32::to_string).collect::<Vec<_>>().join(","),
-    };
     [
         Some(row.id.to_string()),
         row.endpoint.map(String::from),
         Some(row.state.into()),
         row.ready.map(|ready| if ready { "yes" } else { "no" }.into()),
-        row.suspects.map(list),
+        row.suspects.map(id_list),
         row.open_instances.map(|count| count.to_string()),
         Some(row.lag.to_string()),
         row.database_bytes.map(|bytes| HumanBytes(bytes).to_string()),

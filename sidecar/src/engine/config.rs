@@ -37,6 +37,7 @@ pub struct EngineConfig {
 }
 
 /// Where the algorithm's steps are taken.
+#[derive(Clone)]
 pub enum AlgorithmSource {
     /// In this process.
     BuiltIn(&'static dyn Algorithm),

@@ -8,6 +8,7 @@ mod busy_poller;
 mod config;
 mod driver;
 mod error;
+mod inspector;
 mod maintenance;
 mod progress;
 mod remote_steps;
@@ -30,12 +31,13 @@ pub use error::EngineError;
 pub(crate) use progress::Condition;
 use tokio::sync::{oneshot, watch};
 use yolmt_core::{
-    Identity, Name, Outcome, Rejection, Request,
+    Identity, Member, Name, Outcome, Rejection, Request, StoredLog,
+    algorithm::Blob,
     chain::{Answer, ChainRejection, ChainRequest},
 };
 use yolmt_proto::v1::GetStatusResponse;
 
-use self::{progress::Progress, report::Reporter, supervisor::Supervisor};
+use self::{inspector::Inspector, progress::Progress, report::Reporter, supervisor::Supervisor};
 pub use crate::inbox::{CallError, ChainCallError};
 use crate::{
     inbox::{Event, EventSender},
@@ -61,6 +63,7 @@ struct Handles {
     store: Arc<Store>,
     peers: Arc<Peers>,
     reporter: Arc<Reporter>,
+    inspector: Inspector,
     supervisor: Arc<Supervisor>,
 }
 
@@ -114,6 +117,21 @@ impl Engine {
     /// This member, and what it knows of the others.
     pub async fn status(&self) -> Result<GetStatusResponse, CallError> {
         Arc::clone(&self.0.reporter).status().await
+    }
+
+    /// Shows `look` the member and its stored decisions. The member waits meanwhile.
+    pub(crate) async fn look<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&Member, &dyn StoredLog) -> T + Send + 'static,
+    ) -> Result<T, CallError> {
+        self.check_running()?;
+        let reader = self.0.reader.clone();
+        self.0.inspector.look(move |member| look(member, &reader)).await
+    }
+
+    /// The algorithm's text for each blob, which may quote values, or why it does not answer.
+    pub(crate) async fn describe(&self, blobs: Vec<Blob>) -> Result<Vec<Option<String>>, String> {
+        self.0.inspector.describe(blobs).await
     }
 
     /// Whether the member is ready, or why it is not.

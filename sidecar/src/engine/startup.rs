@@ -8,6 +8,7 @@ use yolmt_core::algorithm::Description;
 use super::{
     AlgorithmSource, Engine, EngineConfig, EngineError, Handles,
     driver::{Calls, ChainCalls, Driver, DriverState, Outputs, Publisher, Stepper},
+    inspector::Inspector,
     maintenance::Maintenance,
     progress::Progress,
     remote_steps::RemoteSteps,
@@ -112,6 +113,11 @@ impl Engine {
             store: store.clone(),
             peers: peers.clone(),
             reporter,
+            inspector: Inspector::new(
+                driver.clone(),
+                config.algorithm.clone(),
+                config.member_count(),
+            ),
             supervisor: supervisor.clone(),
         };
         let startup = Startup {

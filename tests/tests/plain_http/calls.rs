@@ -82,6 +82,8 @@ fn script() -> Vec<(&'static str, Value, &'static str, Value)> {
             json!("RESTORE_OUTCOME_IN_PLACE"),
         ),
         ("ListStates", json!({"kind": "KIND_KEY"}), "/states/1/revision", json!("7")),
+        ("ListOpenInstances", json!({"prefix": "none/"}), "/openCount", json!("0")),
+        ("InspectName", json!({"name": "é"}), "/inspections/0/value", json!("aGk=")),
     ]
 }
 

@@ -9,6 +9,7 @@ mod chain_calls;
 mod publisher;
 mod state;
 mod stepper;
+mod trace_log;
 
 use std::{
     sync::{
@@ -24,12 +25,12 @@ use parking_lot::Mutex;
 pub(super) use publisher::Publisher;
 pub(super) use state::{DriverState, Outputs};
 pub(super) use stepper::Stepper;
-use yolmt_core::{Status, Synced, Write};
+use yolmt_core::{Member, Status, Synced, Write};
 
 use self::state::{Iteration, Thread};
 use super::{EngineError, busy_poller::BusyPoller};
 use crate::{
-    inbox::Inbox,
+    inbox::{CallError, Inbox},
     metrics::Metrics,
     storage::{StorageError, Store},
 };
@@ -37,6 +38,9 @@ use crate::{
 /// How long a report waits for the lock before it makes do with the last status, and asks the
 /// driver to leave a new one.
 const STATUS_TIMEOUT: Duration = Duration::from_millis(20);
+
+/// How long an inspection waits for the lock.
+const LOOK_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Driver {
     /// Empty until the algorithm has described itself, and after a failure.
@@ -107,6 +111,13 @@ impl Driver {
         let mut last = self.last_status.lock();
         *last = fresh.or(last.take());
         last.clone()
+    }
+
+    /// Shows `look` the member. It blocks until the driver is between two iterations.
+    pub fn look<T>(&self, look: impl FnOnce(&Member) -> T) -> Result<T, CallError> {
+        let busy = CallError::Unavailable("this member is too busy to be inspected; try again");
+        let state = self.state.try_lock_for(LOOK_TIMEOUT).ok_or(busy)?;
+        Ok(look(state.as_ref().ok_or(CallError::STOPPING)?.member()))
     }
 
     fn iterate_until_closed(&self) -> Result<(), EngineError> {

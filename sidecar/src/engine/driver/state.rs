@@ -14,7 +14,7 @@ use yolmt_core::{
 
 use super::{
     algorithm_change::AlgorithmChange, calls::Calls, chain_calls::ChainCalls, publisher::Publisher,
-    stepper::Stepper,
+    stepper::Stepper, trace_log,
 };
 use crate::{
     engine::EngineError,
@@ -88,6 +88,7 @@ impl DriverState {
             .map_err(|error| StorageError::Corrupt(error.to_string()))?;
         member.load_cluster_id(store.cluster_id()?);
         member.start_chains(chains, &store.reader());
+        trace_log::start_if_wanted(&mut member);
         publisher.publish_loaded(&member);
         Ok(Self {
             member,
@@ -137,6 +138,7 @@ impl DriverState {
         }
         let write = if thread == Thread::Driver { self.member.poll_write() } else { None };
         self.send();
+        trace_log::write(&mut self.member);
         let is_linking = || self.started.elapsed() < MAX_LINKING && self.peers.may_find_majority();
         self.publisher.publish(&mut self.member, self.algorithm_change.as_ref(), is_linking);
         if taken.closed {
