@@ -277,6 +277,15 @@ async fn a_peer_certificate_is_good_only_for_the_member_that_it_names() {
     speak_as_member_2(Some(Authority::new("theirs").issue(&member_name(2)))).await.unwrap_err();
     assert!(speak_as_member_2(Some(ca.issue(&member_name(2)))).await.unwrap().is_some());
 
+    let ask_as_member_2 = async |name: String| {
+        let own = ca.issue(&name);
+        let channel = tls_channel(&member.peer_address(), &member_name(1), &ca, Some(&own));
+        let request = yolmt_proto::peer::GetAvailabilityRequest { from: 2 };
+        PeerServiceClient::new(channel).get_availability(request).await
+    };
+    assert_eq!(ask_as_member_2(member_name(3)).await.unwrap_err().code(), Code::PermissionDenied);
+    ask_as_member_2(member_name(2)).await.unwrap();
+
     // The other direction: member 3, with its own good certificate, at member 2's address.
     cluster.member(3).set_flag("--peer-listen", cluster.member(2).peer_address());
     cluster.member(3).start();
