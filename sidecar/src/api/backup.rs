@@ -4,9 +4,7 @@ use bytes::Bytes;
 use tonic::Status;
 use yolmt_core::{
     Rejection,
-    chain::{
-        Answer, ChainRejection, ChainRequest, Command, Kind, Operation, RestoreKey, WriteOutcome,
-    },
+    chain::{Answer, ChainRejection, ChainRequest, Kind, WriteOutcome},
 };
 use yolmt_proto::backup::{
     self, ListEntriesRequest, ListEntriesResponse, ListStatesRequest, ListStatesResponse,
@@ -19,6 +17,7 @@ use super::{
     convert,
     listing::{self, PAGE_BYTES},
     method::BackupMethod,
+    restore_command::restore_command,
     status::{self, unreadable},
     wire::{self, decode},
 };
@@ -124,19 +123,6 @@ async fn restore_state(backend: &Backend, request: Request) -> Result<Bytes, Sta
         Err(error) => return Err(status::of_chain(error)),
     };
     wire::encode(&RestoreStateResponse { outcome: outcome.into() }, &request.account, ())
-}
-
-/// The command that restores `state`.
-pub(crate) fn restore_command(kind: Kind, state: &State) -> Command {
-    let &State { token, revision, ttl_ms, first_offset, .. } = state;
-    let operation = match kind {
-        Kind::Key => {
-            Operation::RestoreKey(RestoreKey { revision, value: state.value.clone(), ttl_ms })
-        }
-        Kind::Lock => return Operation::RaiseToken(token).into(),
-        Kind::Log => Operation::StartLog(first_offset),
-    };
-    Command::new(operation, Bytes::new(), token)
 }
 
 fn parse_kind(kind: i32) -> Result<Kind, Status> {

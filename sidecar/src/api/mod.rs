@@ -20,6 +20,7 @@ mod method;
 mod offload;
 mod permission;
 mod protocol;
+mod restore_command;
 mod router;
 mod status;
 mod watch;
@@ -37,12 +38,13 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status};
 use tower::{Service, ServiceBuilder, ServiceExt, layer::layer_fn};
 
-pub(crate) use backup::{backup_state, restore_command};
+pub(crate) use backup::backup_state;
 pub(crate) use body::RequestBody;
 pub use budget::{Account, Budget};
 pub use method::Method;
 pub(crate) use method::Rpc;
 pub(crate) use protocol::Protocol;
+pub(crate) use restore_command::restore_command;
 pub use wire::{ResponseBody, respond};
 
 #[allow(deprecated)]
