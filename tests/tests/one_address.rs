@@ -176,6 +176,15 @@ async fn a_member_without_a_majority_lists_only_for_those_who_accept_that() {
     assert_eq!(member.get("held").await.unwrap(), "v");
     assert_eq!(member.propose_detached("detached", "v").await, None);
 
+    // A caller that wants nothing stale gets nothing, even if it comes while the member starts.
+    member.restart();
+    eventually("the start to end without a majority", async || {
+        let refusal =
+            member.stub().list_decisions(with_staleness(all(), "false")).await.unwrap_err();
+        refusal.metadata().contains_key("yolmt-no-majority")
+    })
+    .await;
+
     // A survivor that is started alone can be read by programs that do not know the header.
     member.restart();
     let alone = eventually("a listing", async || member.stub().list_decisions(all()).await).await;

@@ -80,12 +80,25 @@ impl Majority {
         if timeout(GIVE_UP_AFTER, acceptable).await.is_ok() {
             return Ok(());
         }
-        Err(match self.0.borrow().not_ready {
+        Err(self.listing_refused())
+    }
+
+    /// Checks a listing again once it has been read. One that was admitted while the member was
+    /// starting has waited for that to end, and it may have ended without a majority.
+    pub fn confirm_listing(&self, staleness: Staleness) -> Result<(), Status> {
+        match staleness {
+            Staleness::Refused if self.is_stale() => Err(self.listing_refused()),
+            _ => Ok(()),
+        }
+    }
+
+    fn listing_refused(&self) -> Status {
+        match self.0.borrow().not_ready {
             Some(reason @ NotReady::Disk) => {
                 Status::unavailable(format!("this member is not ready ({reason}); try another"))
             }
             _ => no_majority(", or set yolmt-allow-stale to true to get what it holds"),
-        })
+        }
     }
 
     /// Whether what the member holds may be far behind the others.

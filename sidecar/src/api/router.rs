@@ -60,6 +60,9 @@ impl tower::Service<AuthorizedCall> for Router {
                     let message = mem::take(&mut received.bytes);
                     let request = Request { message, account, permission };
                     let response = $service::handle(&backend, $method, request).await?;
+                    if let Some(staleness) = staleness {
+                        backend.majority.confirm_listing(staleness)?;
+                    }
                     drop(received);
                     match &plain {
                         None => Ok(response),

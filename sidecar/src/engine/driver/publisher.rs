@@ -140,9 +140,13 @@ impl Publisher {
             Err(NotReady::Joining(_) | NotReady::Starting) => tracing::info!("not ready: {text}"),
             Err(_) => tracing::warn!("not ready: {text}"),
         }
-        self.progress.set_behind(is_behind);
+        // A listing may be woken by either change, and must then find the other one made.
+        if is_behind {
+            self.progress.set_behind(true);
+        }
         let (not_ready, has_been_ready) = (readiness.err(), self.has_been_ready);
         self.progress.set_condition(Condition { not_ready, has_been_ready });
+        self.progress.set_behind(is_behind);
         self.progress.set_readiness(reason);
     }
 
