@@ -11,6 +11,8 @@ pub(crate) enum Fault {
     LastMessageRule,
     /// A decision that was learned from a peer is not passed on.
     NoRelay,
+    /// A message loses its timer if an older one is acknowledged just as that is to be resent.
+    DropsResendTimer,
     /// A newcomer is welcomed while instances that its former directory voted in are open.
     WelcomeEarly,
     /// A member that reaches only a part of a working quorum is trusted and listened to.

@@ -157,6 +157,11 @@ impl Member {
         }
     }
 
+    /// Whether a message is neither on its way nor timed. The simulator checks rule 3 with it.
+    pub(crate) fn has_stranded_message(&self) -> bool {
+        self.transmitter.has_stranded_message(&self.instances)
+    }
+
     /// What the member holds more of than its configuration allows, if anything. The simulator
     /// checks rule 7 with it.
     pub(crate) fn overfull_queue(&self) -> Option<&'static str> {

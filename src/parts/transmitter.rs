@@ -195,6 +195,13 @@ impl Transmitter {
             assert!(sending.queued.contains(peer), "an instance is queued once");
             sending.queued.remove(peer);
             if !instances[key].channel(peer).is_due() {
+                // What was due has been acknowledged since. The rest may have left its timer to it.
+                if self.resend == Resend::AfterTimeout
+                    && instances[key].channel(peer).buffered_count() > 0
+                    && !self.planted.has(Fault::DropsResendTimer)
+                {
+                    self.start_timer(key, peer, now, instances);
+                }
                 continue;
             }
             let is_failing = sending.is_failing && !self.planted.has(Fault::HidesFailures);
@@ -251,6 +258,18 @@ impl Transmitter {
 
     pub fn traffic(&self, peer: MemberId) -> Traffic {
         self.links[peer].traffic
+    }
+
+    /// Whether some unacknowledged message would never be sent again.
+    pub fn has_stranded_message(&self, instances: &Instances) -> bool {
+        instances.iter().any(|(key, instance)| {
+            let Sending { queued, timed, paused, .. } = self.sending[key];
+            let is_stranded = |peer| {
+                instance.channel(peer).buffered_count() > 0
+                    && !queued.union(timed).union(paused).contains(peer)
+            };
+            self.membership.peers().any(is_stranded)
+        })
     }
 
     pub fn longest_queue(&self) -> usize {

@@ -5,7 +5,7 @@ use std::fmt;
 use super::{
     audit::Auditor,
     clocks::Clocks,
-    configuration::Step,
+    configuration::{ShownStep, Step},
     summary::Summary,
     violation::{Checked, ensure, violation},
 };
@@ -13,7 +13,7 @@ use crate::{
     Batch, Config, EntryPayload, ExtendedFrame, Extension, Frame, HardState, Hello, Identity,
     InstanceRecord, LogEntry, Member, MemberId, MemberSet, MemoryStore, Name, PerMember, Recovered,
     Reply, Request, RequestId, StoredLog, Synced, VotingState, Write,
-    algorithm::{StepInput, StepResult},
+    algorithm::{Algorithm, StepInput, StepResult},
     chain::{ChainConfig, ChainReply, ChainRequest},
     codec,
 };
@@ -50,6 +50,8 @@ pub(super) struct Cluster<'a> {
     pub max_round: u64,
     pub write_count: u64,
     tracer: Tracer<'a>,
+    /// Puts messages into words, for the tracer.
+    pub algorithm: Option<&'a dyn Algorithm>,
     request_count: u64,
 }
 
@@ -71,6 +73,7 @@ impl<'a> Cluster<'a> {
             max_round: 0,
             write_count: 0,
             tracer,
+            algorithm: None,
             request_count: 0,
         }
     }
@@ -270,7 +273,10 @@ impl<'a> Cluster<'a> {
             let (Some(name), Ok(output)) = (name, result) else { continue };
             let step = Step { input, output };
             self.max_round = self.max_round.max(step.output.round);
-            self.note(format_args!("member {id} in {name:?}: {step}"));
+            self.note(format_args!(
+                "member {id} in {name:?}: {}",
+                ShownStep(&step, self.algorithm)
+            ));
             if self.is_audited {
                 self.auditor.stepped(id, &name, step)?;
             }
@@ -432,6 +438,11 @@ impl<'a> Cluster<'a> {
         if let Some(queue) = member.overfull_queue() {
             return Err(violation!(Resources, "member {id} holds too many {queue}"));
         }
+        ensure!(
+            !member.has_stranded_message(),
+            ExactlyOnce,
+            "member {id} holds an unacknowledged message that it would never send again"
+        );
         match member.halted() {
             Some(halt) if !halt.condemns_directory() => {
                 Err(violation!(Agreement, "member {id} halts: {halt}"))

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::violation::{Checked, Shown, ensure, violation};
 use crate::{
     ProcessId, ProcessSet,
-    algorithm::{Envelope, Origin, StepInput, StepOutput},
+    algorithm::{Algorithm, Blob, Envelope, Origin, StepInput, StepOutput, plain_text},
 };
 
 /// One crash-stop step.
@@ -102,35 +102,35 @@ impl Configuration {
     }
 }
 
-/// Shows what a step starts from.
-pub(super) struct Cause<'a>(pub &'a StepInput);
+/// Shows a step, with its messages in the algorithm's words if there are any.
+pub(super) struct ShownStep<'a>(pub &'a Step, pub Option<&'a dyn Algorithm>);
 
-impl fmt::Display for Cause<'_> {
+impl fmt::Display for ShownStep<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let StepInput { process, from, received, suspects, .. } = self.0;
+        let Self(Step { input, output }, algorithm) = self;
+        let message = |payload: &Bytes| {
+            let text = algorithm.and_then(|it| it.to_text(&Blob::Message(payload.clone())));
+            text.map_or_else(|| Shown(payload).to_string(), |text| plain_text(&text))
+        };
+        let StepInput { process, from, received, suspects, .. } = input;
         match (from, received) {
             (Origin::Proposal(value), _) => {
                 write!(formatter, "p{process} starts with {}", Shown(value))?
             }
             (_, Some(Envelope { peer, payload })) => {
-                write!(formatter, "p{process} receives {} from p{peer}", Shown(payload))?;
+                write!(formatter, "p{process} receives {} from p{peer}", message(payload))?;
             }
             (_, None) => write!(formatter, "p{process} steps")?,
         }
-        if suspects.is_empty() { Ok(()) } else { write!(formatter, ", suspects {suspects:?}") }
-    }
-}
-
-impl fmt::Display for Step {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { input, output } = self;
-        write!(formatter, "{}", Cause(input))?;
+        if !suspects.is_empty() {
+            write!(formatter, ", suspects {suspects:?}")?;
+        }
         if let Some(value) = &output.decision {
             return write!(formatter, ", DECIDES {} [round {}]", Shown(value), output.round);
         }
         for sends in output.sends.chunk_by(|a, b| a.payload == b.payload) {
             let recipients: ProcessSet = sends.iter().map(|send| send.peer).collect();
-            write!(formatter, ", sends {} to {recipients:?}", Shown(&sends[0].payload))?;
+            write!(formatter, ", sends {} to {recipients:?}", message(&sends[0].payload))?;
         }
         write!(formatter, " [round {}]", output.round)
     }

@@ -133,10 +133,12 @@ impl Simulation<'_> {
         World::new(cluster, self.algorithm, faults).with_chains().run()
     }
 
-    fn cluster<'a>(&self, seed: u64, tracer: Tracer<'a>) -> Cluster<'a> {
+    fn cluster<'a>(&'a self, seed: u64, tracer: Tracer<'a>) -> Cluster<'a> {
         let max_faulty = self.algorithm.describe(self.member_count).max_faulty;
         let config = Config::new(MemberId(1), self.member_count, max_faulty, seed);
-        Cluster::new(config, random(seed), tracer)
+        let mut cluster = Cluster::new(config, random(seed), tracer);
+        cluster.algorithm = Some(self.algorithm);
+        cluster
     }
 
     fn run_in<'a>(&'a self, mut cluster: Cluster<'a>) -> Checked<Measure> {

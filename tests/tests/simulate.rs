@@ -25,7 +25,7 @@ async fn a_seed_replays_a_run_of_any_model() {
             simulate(&options).run().await.expect_code(0).stdout
         };
         let first = trace(7).await;
-        assert!(first.contains("DECIDES"), "{first}");
+        assert_mentions(&first, &["sends Vote(round 1, ", "DECIDES"]);
         assert_eq!(first, trace(7).await);
         assert_ne!(first, trace(8).await);
     }

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// A wrapped run that has taken some lossy steps.
-fn reach(simulation: &Simulation<'_>, seed: u64) -> Lockstep<'static> {
+fn reach<'a>(simulation: &'a Simulation<'_>, seed: u64) -> Lockstep<'a> {
     let mut cluster = simulation.cluster(seed, None);
     let random = &mut cluster.random;
     let chances = Probabilities { variation: 1.0, ..Probabilities::uniform(0.5, 0.7) };

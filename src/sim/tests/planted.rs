@@ -75,3 +75,8 @@ fn cursors_taken_over_before_the_log_is_copied() {
 fn an_identity_of_the_cluster_that_a_member_makes_alone() {
     assert_caught(Fault::NamesClusterAlone, Model::Eager, Property::Agreement, "second identity");
 }
+
+#[test]
+fn a_message_that_is_left_without_a_timer() {
+    assert_caught(Fault::DropsResendTimer, Model::Eager, Property::ExactlyOnce, "never send again");
+}
