@@ -204,6 +204,13 @@ impl ScriptedCluster {
         self.chain_replies.get(&call).cloned()
     }
 
+    /// Sets how many microseconds each member's clock counts in a true millisecond.
+    #[cfg(test)]
+    pub(crate) fn set_clock_rates(&mut self, rate: impl Fn(u32) -> u64) {
+        let rates = self.cluster.config.membership().per_member(|id| rate(id.0));
+        self.cluster.set_clocks(super::clocks::Clocks::new(rates));
+    }
+
     /// Moves all clocks on without a tick, as a pause of every member would.
     pub fn pass_time(&mut self, duration_us: u64) {
         if let Some(now_us) = &mut self.now_us {

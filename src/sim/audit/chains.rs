@@ -132,8 +132,15 @@ impl ChainAuditor {
             Err(_) => return Ok(chain),
             Ok(answer) => answer,
         };
-        ensure!(!was_retired, Retirement, "member {member} serves the retired {chain:?}");
         let history = &self.histories[&chain];
+        // A member that lags may tell a retry the result of its first attempt, as it may a decision.
+        let results = command.iter().flat_map(|id| &history.commands[id].results);
+        let is_retry = results.take(1).any(|(number, _)| *number <= head);
+        ensure!(
+            !was_retired || is_retry,
+            Retirement,
+            "member {member} serves the retired {chain:?}"
+        );
         let is_true_since = |number: usize, answer: &Answer| {
             (number == 0 && *answer == Model::default().read(chain.kind()))
                 || history.reads[number.saturating_sub(1)..].contains(answer)

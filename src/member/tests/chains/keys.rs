@@ -182,3 +182,25 @@ fn a_member_without_any_version_learns_that_chains_are_in_use() {
     cluster.run(60);
     assert_eq!(outcome(&cluster.call(2, &name("other"), put("v"))), Applied);
 }
+
+#[test]
+fn a_retry_that_waits_on_a_slow_clock_is_not_applied_again() {
+    let mut cluster = Cluster::planted(None);
+    cluster.set_clock_rates(|id| if id == 1 { 800 } else { 1200 });
+    let key = cluster.name_led_by(2, "key");
+    let command = Command::new(put("once"), Bytes::from("id"), 0);
+    cluster.call(2, &key, command.clone());
+    cluster.run(10);
+
+    cluster.pass_time(45_000_000);
+    cluster.cuts = vec![(1, 2), (1, 3), (2, 1), (3, 1)];
+    let retry = cluster.write(1, &key, command);
+    cluster.run(10);
+    cluster.pass_time(100_000_000);
+    for value in ["the receipt", "is dropped"] {
+        cluster.call(2, &key, put(value));
+    }
+    cluster.cuts.clear();
+    cluster.ticks_until(retry);
+    assert_eq!(cluster.chain_reply(retry), Some(Err(ChainRejection::TooLate)));
+}

@@ -70,7 +70,9 @@ impl Commands {
             };
             let waited_us = (route.time_us as i64 - *arrived_us).max(0) as u64;
             if let Some(earliest_us) = &mut submission.earliest_clock_us {
-                *earliest_us = clock_us.saturating_sub(waited_us + self.retry_window_us);
+                // The chain's clock may be another member's, and half as fast again as this one's.
+                let chain_waited_us = waited_us + waited_us / 2;
+                *earliest_us = clock_us.saturating_sub(chain_waited_us + self.retry_window_us);
             }
             if submission.renews() && head.version().renewed_in > submission.base {
                 (submission.base, client.sent_to) = (head.number(), None);
