@@ -15,8 +15,8 @@ use yolmt_proto::{
     },
 };
 use yolmt_tests::{
-    Balancer, Cluster, Member, Network, Stub, assert_mentions, channel, eventually, in_time,
-    proposal, stub,
+    Balancer, Cluster, Member, Network, PATIENCE, Stub, assert_mentions, channel, eventually,
+    in_time, proposal, stub, with_deadline,
 };
 
 async fn balance(cluster: &Cluster) -> Balancer {
@@ -130,6 +130,28 @@ async fn an_impatient_client_is_moved_on_too_but_not_one_that_asks_about_the_mem
     .await;
     assert_eq!(look().await, (1, ServingStatus::NotServing));
     assert_eq!(probes.connections(), 1);
+}
+
+/// Clients of the first release tell a time-out from an outage by whether their last attempt hung.
+#[tokio::test]
+async fn a_call_whose_deadline_may_be_near_is_left_to_run_out() {
+    let cluster = Cluster::start(3).await;
+    let member = cluster.member(1);
+    cluster.member(2).kill();
+    cluster.member(3).kill();
+    wait_cut_off(member).await;
+    let propose = async |deadline| {
+        member.stub().propose(with_deadline(proposal("a", "v"), deadline)).await.map(drop)
+    };
+    let (near, far) = tokio::join!(propose(Duration::from_secs(3)), propose(PATIENCE));
+    assert_no_majority(far);
+    // The stub's own timer says CANCELLED.
+    let code = near.unwrap_err().code();
+    assert!([Code::DeadlineExceeded, Code::Cancelled].contains(&code), "{code}");
+
+    let mut stub = member.stub();
+    let unstated = timeout(Duration::from_secs(3), stub.propose(proposal("a", "v"))).await;
+    assert!(unstated.is_err(), "{unstated:?}");
 }
 
 #[tokio::test]

@@ -284,6 +284,11 @@ async fn check_refused(cluster: &Cluster, released: u32) {
             assert_mentions(status.message(), &[&format!("member {released}")]);
         }
     }
+    let report = cluster.cli(["inspect", "--timeout=60s"]).run().await.expect_code(0).stdout;
+    assert_mentions(
+        &report,
+        &[&format!("member {released} runs a release that cannot be inspected")],
+    );
 }
 
 #[tokio::test]
@@ -395,6 +400,18 @@ fn released_cli(endpoints: &[String], args: &[&str]) -> Cli {
 
 async fn run_released(cluster: &Cluster, args: &[&str], code: i32) -> Output {
     released_cli(&cluster.endpoints(), args).run().await.expect_code(code)
+}
+
+#[tokio::test]
+#[ignore = "run by `make test-upgrade`"]
+async fn the_released_command_line_still_reports_a_time_out_without_a_majority() {
+    let cluster = Cluster::start(3).await;
+    cluster.member(2).kill();
+    cluster.member(3).kill();
+    let run = async |seconds: u32| {
+        run_released(&cluster, &["propose", "a", "v", &format!("--timeout={seconds}s")], 4).await
+    };
+    futures_util::future::join_all([1, 4, 5, 7, 10].map(run)).await;
 }
 
 async fn wait_printed(watch: &Process, decisions: &Decisions) {

@@ -50,7 +50,7 @@ impl Backend {
         tokio::select! {
             biased;
             outcomes = self.engine.call(requests) => outcomes.map_err(status::of),
-            () = self.majority.lost(), if needs_majority => Err(majority::call_given_up()),
+            () = self.majority.lost_for_call(), if needs_majority => Err(majority::call_given_up()),
         }
     }
 
@@ -62,7 +62,7 @@ impl Backend {
         tokio::select! {
             biased;
             answer = self.engine.call_chain(request) => Ok(answer),
-            () = self.majority.lost() => Err(majority::call_given_up()),
+            () = self.majority.lost_for_call() => Err(majority::call_given_up()),
         }
     }
 

@@ -5,8 +5,11 @@
 
 use std::{future::pending, time::Duration};
 
-use http::{HeaderMap, HeaderName};
-use tokio::{sync::watch, time::timeout};
+use http::{HeaderMap, HeaderName, HeaderValue, header::USER_AGENT};
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout},
+};
 use tonic::{Status, metadata::MetadataValue};
 use yolmt_core::NotReady;
 
@@ -18,6 +21,14 @@ const RECONNECT_AFTER: Duration = Duration::from_secs(1);
 /// How long a call waits without a majority. It is longer than [`RECONNECT_AFTER`], so that the
 /// retry takes a new connection.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(2);
+
+/// A call with less time left than this runs out instead. The retry of a client of the first
+/// release then lasts long enough for it to report a time-out, and not that no member is there.
+const MIN_TIME_LEFT: Duration = Duration::from_millis(3500);
+
+/// The Rust client of the first release states no deadline. To the same end its call waits this
+/// long if it has come back to the member, or came when the majority was already gone.
+const GIVE_UP_ON_RETRY_AFTER: Duration = Duration::from_secs(60);
 
 static ALLOW_STALE: HeaderName = HeaderName::from_static("yolmt-allow-stale");
 
@@ -33,6 +44,33 @@ pub enum Staleness {
     /// Allowed if the member has had no majority since it started. That is how the survivor of a
     /// lost cluster is read, also by programs that do not know the header.
     Unstated,
+}
+
+/// What a call says of how long its client would wait.
+#[derive(Debug, Clone, Copy)]
+pub enum Patience {
+    Until(Instant),
+    Unlimited,
+    /// It may be from the Rust client of the first release, which keeps its deadline to itself.
+    Unstated,
+}
+
+tokio::task_local! {
+    /// That of the call which is being handled.
+    pub static PATIENCE: Patience;
+}
+
+impl Patience {
+    pub fn of(headers: &HeaderMap, timeout: Option<Duration>) -> Self {
+        let is_tonic = |agent: &HeaderValue| agent.as_bytes().starts_with(b"tonic/");
+        match timeout {
+            Some(timeout) => {
+                Instant::now().checked_add(timeout).map_or(Self::Unlimited, Self::Until)
+            }
+            None if headers.get(USER_AGENT).is_some_and(is_tonic) => Self::Unstated,
+            None => Self::Unlimited,
+        }
+    }
 }
 
 impl Staleness {
@@ -61,7 +99,23 @@ impl Majority {
         Self(engine.condition())
     }
 
-    /// Resolves when a call or a watch has waited long enough for the majority.
+    /// Resolves when the call that is being handled should end for the lack of a majority.
+    pub async fn lost_for_call(&self) {
+        let patience = PATIENCE.try_get().unwrap_or(Patience::Unlimited);
+        let is_old = |since: Instant| since.elapsed() >= RECONNECT_AFTER;
+        let is_retry = |now: &Condition| is_cut_off(now) && now.since.is_some_and(is_old);
+        let duration = match patience {
+            Patience::Unstated if is_retry(&self.0.borrow()) => GIVE_UP_ON_RETRY_AFTER,
+            _ => GIVE_UP_AFTER,
+        };
+        self.lasts(is_cut_off, duration).await;
+        if matches!(patience, Patience::Until(deadline) if deadline < Instant::now() + MIN_TIME_LEFT)
+        {
+            pending().await
+        }
+    }
+
+    /// Resolves when a watch has waited long enough for the majority.
     pub fn lost(&self) -> impl Future<Output = ()> {
         self.lasts(is_cut_off, GIVE_UP_AFTER)
     }
@@ -127,7 +181,7 @@ fn is_stale(condition: &Condition) -> bool {
     is_cut_off(condition) || condition.not_ready == Some(NotReady::Disk)
 }
 
-/// What ends a call once the majority is [lost](Majority::lost).
+/// What ends a call once the majority is [lost](Majority::lost_for_call).
 pub fn call_given_up() -> Status {
     no_majority(" (a proposal may still be decided, or a write applied)")
 }

@@ -10,8 +10,14 @@ use futures_util::future::{BoxFuture, err};
 use tonic::Status;
 
 use super::{
-    AuthorizedCall, EncodedResponse, Request, Rpc, backend::Backend, backup, consensus, inspect,
-    key, lock, log, majority::Staleness, protocol::Protocol, wire,
+    AuthorizedCall, EncodedResponse, Request, Rpc,
+    backend::Backend,
+    backup, consensus, inspect, key,
+    layers::timeout_of,
+    lock, log,
+    majority::{PATIENCE, Patience, Staleness},
+    protocol::Protocol,
+    wire,
 };
 
 /// The services, without their layers.
@@ -40,6 +46,7 @@ impl tower::Service<AuthorizedCall> for Router {
             Ok(staleness) => staleness,
             Err(status) => return Box::pin(err(status)),
         };
+        let patience = Patience::of(&call.headers, timeout_of(&call).and_then(Result::ok));
         let (body, encoding) = (call.body, call.encoding);
         let plain = match call.protocol {
             Protocol::Grpc => None,
@@ -59,7 +66,8 @@ impl tower::Service<AuthorizedCall> for Router {
                     }
                     let message = mem::take(&mut received.bytes);
                     let request = Request { message, account, permission };
-                    let response = $service::handle(&backend, $method, request).await?;
+                    let handled = $service::handle(&backend, $method, request);
+                    let response = PATIENCE.scope(patience, handled).await?;
                     if let Some(staleness) = staleness {
                         backend.majority.confirm_listing(staleness)?;
                     }

@@ -6,7 +6,7 @@ use std::sync::atomic::{
 };
 
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::{sync::watch, time::Instant};
 use yolmt_core::{NotReady, Rejection, chain::ChainRejection};
 
 /// The readiness for code that acts on it, where [`Progress::readiness`] has it in words.
@@ -14,6 +14,8 @@ use yolmt_core::{NotReady, Rejection, chain::ChainRejection};
 pub(crate) struct Condition {
     pub not_ready: Option<NotReady>,
     pub has_been_ready: bool,
+    /// When it last changed, if it has.
+    pub since: Option<Instant>,
 }
 
 pub(super) struct Progress {
@@ -35,7 +37,7 @@ impl Progress {
             )),
             condition: watch::Sender::new(Condition {
                 not_ready: Some(NotReady::Algorithm),
-                has_been_ready: false,
+                ..Condition::default()
             }),
             is_behind: watch::Sender::new(false),
             durable_position: watch::Sender::new(durable_position),

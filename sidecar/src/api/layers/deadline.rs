@@ -48,7 +48,8 @@ impl<S: Service<AuthorizedCall, Response = EncodedResponse, Error = Status>> Ser
     }
 }
 
-fn timeout_of(call: &RoutedCall) -> Option<Result<Duration, Status>> {
+/// The time that a call gives itself, if it does.
+pub fn timeout_of(call: &RoutedCall) -> Option<Result<Duration, Status>> {
     let (timeout, grammar) = match call.protocol {
         Protocol::Grpc => (
             parse(call.headers.get(&GRPC_TIMEOUT)?.as_bytes()),

@@ -10,5 +10,5 @@ mod identify;
 pub use admit::Admit;
 pub use authorize::Authorize;
 pub use count::Count;
-pub use deadline::Deadline;
+pub use deadline::{Deadline, timeout_of};
 pub use identify::Identify;
