@@ -1,11 +1,14 @@
 //! Every write to RocksDB, and every flush that we ask of it.
 
-use std::{thread, time::Duration};
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
 
 use parking_lot::{Mutex, RwLock};
 use rocksdb::{WriteBatch, WriteOptions};
 
-use super::{Database, StorageError};
+use super::{Database, FAMILIES, StorageError};
 
 /// No record has this key. Deleting it puts something into the memtable of the `default` family.
 const FLUSH_MARKER_KEY: &[u8] = b"flush";
@@ -14,6 +17,14 @@ const MEMTABLE_ENTRIES: &str = "rocksdb.num-entries-active-mem-table";
 
 /// How often a flush is asked whether it has begun.
 const FLUSH_POLL: Duration = Duration::from_micros(200);
+
+const LEVEL_0_FILES: &str = "rocksdb.num-files-at-level0";
+
+/// A flush is put off from 19 sorted runs, of which the six lower levels may be one each.
+const MAX_LEVEL_0_FILES: u64 = 12;
+
+const COMPACTION_POLL: Duration = Duration::from_millis(20);
+const MAX_COMPACTION_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct WriteLocks {
@@ -59,6 +70,7 @@ impl Database {
     /// the flush leave one out, which `write_numbers` cannot allow, and on which a build with
     /// assertions aborts. So writes wait here until the memtables have been switched.
     pub(super) fn flush_with(&self, call: impl FnOnce() + Send) {
+        self.wait_for_compactions();
         let no_writes = (self.write_locks.unsynced.lock(), self.write_locks.flush.write());
         if self.db.delete(FLUSH_MARKER_KEY).is_err() {
             return;
@@ -71,5 +83,17 @@ impl Database {
             }
             drop(no_writes);
         });
+    }
+
+    /// RocksDB puts a flush off while its compactions are far behind. Writes must not wait for that.
+    fn wait_for_compactions(&self) {
+        let is_behind = |family| {
+            let files = self.db.property_int_value_cf(self.family(family), LEVEL_0_FILES);
+            matches!(files, Ok(Some(files)) if files > MAX_LEVEL_0_FILES)
+        };
+        let began = Instant::now();
+        while FAMILIES.into_iter().any(is_behind) && began.elapsed() < MAX_COMPACTION_WAIT {
+            thread::sleep(COMPACTION_POLL);
+        }
     }
 }
