@@ -94,7 +94,7 @@ async fn a_member_stays_until_an_absent_peer_is_back_and_has_joined() {
     first.set_flag("--members", list);
     first.restart();
     assert_stops(third).await;
-    assert!(first.log().contains("joined the cluster"));
+    first.wait_log("joined the cluster").await;
     assert_eq!(first.propose("afterwards", "decided").await, "decided");
 }
 
@@ -159,6 +159,15 @@ async fn a_whole_cluster_stops_without_waiting() {
     for member in cluster.members() {
         assert_stops(member).await;
     }
+}
+
+#[tokio::test]
+async fn without_a_drain_a_member_still_stays_long_enough_for_its_peers_to_see_it_stop() {
+    let cluster = patient_cluster(3).await;
+    let asked = std::time::Instant::now();
+    ask_to_stop(cluster.member(1));
+    assert_stops(cluster.member(1)).await;
+    assert!(asked.elapsed().as_secs() >= 1, "it left after {:?}", asked.elapsed());
 }
 
 #[tokio::test]

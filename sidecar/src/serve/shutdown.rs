@@ -10,6 +10,10 @@ use crate::engine::Engine;
 
 const SHUTDOWN: &str = "Shutdown";
 
+/// Time for the peers to see that this member stops too, if the whole cluster is being stopped.
+/// They could not tell that from a crash, and would wait for it.
+const MIN_DRAIN_AFTER_WAIT: Duration = Duration::from_secs(1);
+
 /// How a member answers SIGTERM. By default it stops at once.
 #[derive(Debug, Clone, Copy, Default, clap::Args)]
 pub struct ShutdownOptions {
@@ -34,6 +38,7 @@ fn duration_or_none(text: &str) -> Result<Duration, String> {
 /// elsewhere. The probes fail once `draining` is cancelled.
 pub async fn prepare(options: ShutdownOptions, engine: &Engine, draining: &CancellationToken) {
     let ShutdownOptions { shutdown_wait: wait, shutdown_drain: drain } = options;
+    let drain = if wait.is_zero() { drain } else { drain.max(MIN_DRAIN_AFTER_WAIT) };
     let deadline = Instant::now() + wait;
     let mut departure = Departure::new(engine.clone(), wait.is_zero());
     departure.await_turn(deadline).await;
