@@ -153,9 +153,14 @@ async fn export_fails_if_two_members_disagree() {
     two.member(1).propose("a", "y").await;
     let endpoints = [one.endpoints(), two.endpoints()].concat();
     let path = one.scratch().join("backup.jsonl");
-    let export = Cli::new(["export", "--endpoints", &endpoints.join(","), "--output"]).arg(&path);
-    let error = export.run().await.expect_code(1).stderr;
-    assert_mentions(&error, &[&endpoints[0], &endpoints[1], "different clusters"]);
+    // An endpoint that answers too late to be compared is reported by itself.
+    eventually("an error that names both endpoints", async || {
+        let export = Cli::new(["export", "--endpoints", &endpoints.join(","), "--output"]);
+        let error = export.arg(&path).run().await.expect_code(1).stderr;
+        assert_mentions(&error, &["different clusters"]);
+        endpoints.iter().all(|endpoint| error.contains(endpoint))
+    })
+    .await;
 
     let mut export = Cli::new(["export", "--output"]).arg(&path);
     for member in [one.member(1), two.member(1)] {

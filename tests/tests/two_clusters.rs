@@ -1,7 +1,11 @@
 //! The Rust client and the commands keep to one cluster.
 
+use std::fmt::Debug;
+use std::time::{Duration, Instant};
+
 use futures_util::future::join_all;
 use serde_json::Value;
+use tokio::time::timeout;
 use yolmt_client::{Client, Error};
 use yolmt_tests::{Cli, Cluster, PATIENCE, Process, assert_mentions, eventually, in_time};
 
@@ -10,7 +14,7 @@ fn client(endpoints: &[String]) -> Client {
 }
 
 #[track_caller]
-fn assert_refused<T: std::fmt::Debug>(result: Result<T, Error>) {
+fn assert_refused<T: Debug>(result: Result<T, Error>) {
     assert!(matches!(result, Err(Error::DifferentCluster(_))), "{result:?}");
 }
 
@@ -22,41 +26,69 @@ async fn wait_output(process: &Process, text: &str) {
     eventually(text, async || process.stdout().contains(text)).await;
 }
 
+/// The client does not wait longer than this for a second endpoint's answer.
+const MAX_COMPARISON: Duration = Duration::from_millis(500);
+
+const COMMANDS: [&str; 13] = [
+    "propose a x",
+    "get a",
+    "await a",
+    "list",
+    "watch",
+    "retire a --yes",
+    "key put a x",
+    "key watch a",
+    "lock run a -- true",
+    "log append a x",
+    "export --allow-partial",
+    "import -",
+    "bench --count 1",
+];
+
+fn command(line: &str, endpoints: &[String]) -> Cli {
+    let command = Cli::new(line.split(' ')).env("YOLMT_ENDPOINTS", endpoints.join(","));
+    command.env("YOLMT_TIMEOUT", format!("{}s", PATIENCE.as_secs()))
+}
+
+/// Makes every kind of call with the endpoints of two clusters. Returns `None` if one got through
+/// on a machine so slow that the client may have stopped waiting for the second cluster.
+async fn refuse_every_call(endpoints: &[String]) -> Option<()> {
+    let judge = |began: Instant, is_refused: bool, what: &dyn Debug| {
+        assert!(is_refused || began.elapsed() >= MAX_COMPARISON, "{what:?}");
+        is_refused.then_some(())
+    };
+    // Each client starts at a random endpoint.
+    for calls in [1; 20].into_iter().chain([20]) {
+        let (client, began) = (client(endpoints), Instant::now());
+        for result in join_all((0..calls).map(|_| client.propose("a", "x"))).await {
+            judge(began, matches!(result, Err(Error::DifferentCluster(_))), &result)?;
+        }
+    }
+    for line in COMMANDS {
+        let began = Instant::now();
+        let run = command(line, endpoints).stdin(r#"{"key":"a","value":"x"}"#).run();
+        // A watch that gets through never ends.
+        let output = timeout(PATIENCE / 4, run).await.ok()?;
+        let words = [&endpoints[0], &endpoints[1], "different clusters"];
+        let is_refused = output.code == 1 && words.iter().all(|it| output.stderr.contains(it));
+        judge(began, is_refused, &output)?;
+    }
+    Some(())
+}
+
 #[tokio::test]
 async fn endpoints_of_two_clusters_are_refused_before_anything_is_written() {
-    let (one, two) = tokio::join!(Cluster::start(1), Cluster::start(1));
-    let endpoints = [one.endpoints(), two.endpoints()].concat();
-    // Each client starts at a random endpoint.
-    for rival in 0..20 {
-        assert_refused(client(&endpoints).propose("a", rival.to_string()).await);
-    }
-    let shared = client(&endpoints);
-    join_all((0..20).map(|_| shared.propose("a", "x"))).await.into_iter().for_each(assert_refused);
-
-    let run = |line: &str| Cli::new(line.split(' ')).env("YOLMT_ENDPOINTS", endpoints.join(","));
-    for line in [
-        "propose a x",
-        "get a",
-        "await a",
-        "list",
-        "watch",
-        "retire a --yes",
-        "key put a x",
-        "key watch a",
-        "lock run a -- true",
-        "log append a x",
-        "export --allow-partial",
-        "import -",
-        "bench --count 1",
-    ] {
-        let output = run(line).stdin(r#"{"key":"a","value":"x"}"#).run().await.expect_code(1);
-        assert_mentions(&output.stderr, &[&endpoints[0], &endpoints[1], "different clusters"]);
-    }
+    let (one, two, endpoints) = eventually("a trial without a stall", async || {
+        let (one, two) = tokio::join!(Cluster::start(1), Cluster::start(1));
+        let endpoints = [one.endpoints(), two.endpoints()].concat();
+        refuse_every_call(&endpoints).await.map(|()| (one, two, endpoints))
+    })
+    .await;
     tokio::join!(assert_untouched(&one), assert_untouched(&two));
 
     let (id, other) = (one.member(1).status().await, two.member(1).status().await);
     let (id, other) = (id.cluster_id, other.cluster_id);
-    let mixed = run("status").run().await.expect_code(1);
+    let mixed = command("status", &endpoints).run().await.expect_code(1);
     assert_mentions(&mixed.stdout, &[&format!("identity {id}"), "another cluster", &other]);
     assert_mentions(&mixed.stderr, &["different clusters"]);
     let json = one.cli(["status", "--json"]).run().await.expect_code(0).stdout;

@@ -3,11 +3,12 @@
 use std::fs;
 
 use serde_json::Value;
-use yolmt_tests::{Authority, Cli, Cluster, assert_mentions, eventually};
+use yolmt_tests::{Authority, Cli, Cluster, PATIENCE, assert_mentions, eventually};
 
 /// A command line whose words are split at spaces.
 fn cli(cluster: &Cluster, line: &str) -> Cli {
-    Cli::new(line.split(' ')).env("YOLMT_ENDPOINTS", cluster.endpoints().join(","))
+    let command = Cli::new(line.split(' ')).env("YOLMT_ENDPOINTS", cluster.endpoints().join(","));
+    command.env("YOLMT_TIMEOUT", format!("{}s", PATIENCE.as_secs()))
 }
 
 async fn assert_untouched(cluster: &Cluster) {
@@ -65,6 +66,8 @@ async fn an_endpoint_after_a_space_does_not_become_a_name_or_a_value() {
     for line in [
         format!("propose a --endpoints {a}, {b}"),
         format!("propose a --endpoints={a}, localhost:1"),
+        format!("propose a --endpoints {a}, 127.0.0.2"),
+        format!("propose a --endpoints {a},yolmt-0.invalid:1, yolmt-1.invalid"),
         format!("propose a --endpoints {a} {b}"),
         format!("propose a --endpoints {a} ,{b}"),
         format!("propose --endpoints {a}, {b} x"),

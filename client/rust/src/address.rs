@@ -37,7 +37,7 @@ pub(crate) fn parse(address: &str, tls: bool) -> Result<Uri, ConfigError> {
         return Err(refuse("lacks a host, as in 127.0.0.1:7701"));
     }
     if port.is_empty() {
-        return Err(refuse(&format!("lacks a port, as in {host}:7701")));
+        return Err(refuse(&format!("is not HOST:PORT: it lacks a port, as in {host}:7701")));
     }
     if !is_number(port) || !matches!(port.parse::<u16>(), Ok(1..)) {
         return Err(refuse("has a port that is not a number from 1 to 65535"));

@@ -1,5 +1,7 @@
 //! Parses a command line, and refuses those that would do something else than was meant.
 
+use std::net::IpAddr;
+
 use std::{any::TypeId, ffi::OsString};
 
 use clap::{
@@ -95,7 +97,7 @@ fn check_endpoints(words: &[&str]) -> Result<(), String> {
 }
 
 /// A name or value may well be an address. Without a comma before it, it is taken for an endpoint
-/// only if it has the host or the port of one.
+/// only if it has the host or the port of one. Without a port, only if it is plainly a host.
 fn continues_list(list: &str, next: &str) -> bool {
     fn host_and_port(address: &str) -> Option<(&str, u16)> {
         let address = address.split_once("://").map_or(address, |(_, rest)| rest);
@@ -103,6 +105,14 @@ fn continues_list(list: &str, next: &str) -> bool {
         Some((host, port.parse().ok()?)).filter(|_| !host.contains('/') && !host.starts_with('-'))
     }
     let Some(first) = next.split(',').find(|part| !part.is_empty()) else { return next == "," };
+    let without_digits = |host: &str| host.replace(|it: char| it.is_ascii_digit(), "");
+    let is_listed = |(host, _): (&str, u16)| without_digits(host) == without_digits(first);
+    let is_host = first.parse::<IpAddr>().is_ok()
+        || first.eq_ignore_ascii_case("localhost")
+        || list.split(',').filter_map(host_and_port).any(is_listed);
+    if list.ends_with(',') && is_host {
+        return true;
+    }
     host_and_port(first).is_some_and(|(host, port)| {
         let mut listed = list.split(',').filter_map(host_and_port);
         list.ends_with(',') || next.contains(',') || listed.any(|it| it.0 == host || it.1 == port)
