@@ -185,6 +185,10 @@ impl World<'_> {
         if matches!(self.stage, Stage::Impaired { .. }) {
             return None;
         }
+        // One whose every step has failed so far is not among the auditor's.
+        if member.open_count() > 0 {
+            return Some("never closes an instance".to_owned());
+        }
         if self.cluster.lacks_cluster_id(id, members) {
             return Some("never learns the cluster's identity".to_owned());
         }
