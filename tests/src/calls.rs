@@ -141,7 +141,7 @@ impl Member {
         let mut all = BTreeMap::new();
         let mut request = ListDecisionsRequest { prefix: prefix.into(), ..Default::default() };
         loop {
-            let call = async || self.stub().list_decisions(allowing_stale(request.clone())).await;
+            let call = async || self.stub().list_decisions(request.clone()).await;
             let page = self.call("ListDecisions", call).await;
             all.extend(page.decisions.into_iter().map(|found| (found.instance, found.value)));
             if page.next_page_token.is_empty() {
@@ -153,8 +153,7 @@ impl Member {
 
     /// The first page of the retired prefixes that this member holds.
     pub async fn retirements(&self) -> Vec<String> {
-        let request = || allowing_stale(ListRetirementsRequest::default());
-        let call = async || self.stub().list_retirements(request()).await;
+        let call = async || self.stub().list_retirements(ListRetirementsRequest::default()).await;
         self.call("ListRetirements", call).await.prefixes
     }
 
@@ -175,11 +174,4 @@ impl Member {
         })
         .await
     }
-}
-
-/// Asks for what a member holds, whether or not it has a majority.
-fn allowing_stale<T>(message: T) -> tonic::Request<T> {
-    let mut request = tonic::Request::new(message);
-    request.metadata_mut().insert("yolmt-allow-stale", "true".parse().expect("it is ASCII"));
-    request
 }

@@ -42,6 +42,10 @@ fn with_staleness<T>(message: T, allowed: &str) -> Request<T> {
     request
 }
 
+fn current_only<T>(message: T) -> Request<T> {
+    with_staleness(message, "false")
+}
+
 async fn wait_cut_off(member: &Member) {
     eventually("the loss of the majority", async || {
         member.status().await.not_ready_reason.contains("majority")
@@ -155,7 +159,7 @@ async fn a_call_whose_deadline_may_be_near_is_left_to_run_out() {
 }
 
 #[tokio::test]
-async fn a_member_without_a_majority_lists_only_for_those_who_accept_that() {
+async fn a_member_without_a_majority_marks_its_listings_or_refuses_them() {
     let cluster = Cluster::start(3).await;
     let member = cluster.member(1);
     member.propose("held", "v").await;
@@ -172,24 +176,35 @@ async fn a_member_without_a_majority_lists_only_for_those_who_accept_that() {
     let target = Some(watch_keys_request::Target::Key("k".into()));
     let watch_key = WatchKeysRequest { target, ..Default::default() };
     tokio::join!(
-        async { assert_no_majority(member.stub().list_decisions(all()).await) },
+        async { assert_no_majority(member.stub().list_decisions(current_only(all())).await) },
         async {
             let request = ListRetirementsRequest::default();
-            assert_no_majority(member.stub().list_retirements(request).await)
+            assert_no_majority(member.stub().list_retirements(current_only(request)).await)
         },
         async {
             let request = WatchDecisionsRequest::default();
-            assert_no_majority(member.stub().watch_decisions(request).await)
+            assert_no_majority(member.stub().watch_decisions(current_only(request)).await)
         },
-        async { assert_no_majority(keys().list_keys(ListKeysRequest::default()).await) },
-        async { assert_no_majority(keys().watch_keys(watch_key).await) },
         async {
-            assert_no_majority(BackupServiceClient::new(member.channel()).list_states(states).await)
+            assert_no_majority(keys().list_keys(current_only(ListKeysRequest::default())).await)
+        },
+        async { assert_no_majority(keys().watch_keys(current_only(watch_key)).await) },
+        async {
+            assert_no_majority(
+                BackupServiceClient::new(member.channel()).list_states(current_only(states)).await,
+            )
         },
     );
-    let stale = member.stub().list_decisions(with_staleness(all(), "true")).await.unwrap();
-    assert_eq!(stale.metadata().get("yolmt-stale").unwrap(), "true");
-    assert_eq!(stale.into_inner(), current.into_inner());
+    for request in [with_staleness(all(), "true"), Request::new(all())] {
+        let stale = member.stub().list_decisions(request).await.unwrap();
+        assert_eq!(stale.metadata().get("yolmt-stale").unwrap(), "true");
+        assert_eq!(stale.get_ref(), current.get_ref());
+    }
+    let listed = tokio::join!(member.cli(["list"]).run(), member.cli(["key", "list"]).run());
+    for (output, name) in [(listed.0.expect_code(0), "held"), (listed.1.expect_code(0), "k")] {
+        assert!(output.stdout.starts_with(name), "{output:?}");
+        assert_mentions(&output.stderr, &["warning", "may be far behind"]);
+    }
     let unclear = member.stub().list_decisions(with_staleness(all(), "yes")).await.unwrap_err();
     assert_eq!(unclear.code(), Code::InvalidArgument);
 
@@ -201,8 +216,7 @@ async fn a_member_without_a_majority_lists_only_for_those_who_accept_that() {
     // A caller that wants nothing stale gets nothing, even if it comes while the member starts.
     member.restart();
     eventually("the start to end without a majority", async || {
-        let refusal =
-            member.stub().list_decisions(with_staleness(all(), "false")).await.unwrap_err();
+        let refusal = member.stub().list_decisions(current_only(all())).await.unwrap_err();
         refusal.metadata().contains_key("yolmt-no-majority")
     })
     .await;
@@ -211,5 +225,5 @@ async fn a_member_without_a_majority_lists_only_for_those_who_accept_that() {
     member.restart();
     let alone = eventually("a listing", async || member.stub().list_decisions(all()).await).await;
     assert_eq!(alone.metadata().get("yolmt-stale").unwrap(), "true");
-    assert_no_majority(member.stub().list_decisions(with_staleness(all(), "false")).await);
+    assert_no_majority(member.stub().list_decisions(current_only(all())).await);
 }

@@ -4,7 +4,7 @@ use std::{pin::pin, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{sleep, timeout};
-use tonic::{Request, Response, metadata::MetadataValue};
+use tonic::{Request, Response};
 
 use crate::{
     Error, Status,
@@ -24,9 +24,6 @@ pub(crate) const MAX_BACKOFF: Duration = Duration::from_secs(1);
 const MAX_COMPARISON: Duration = Duration::from_millis(500);
 /// How long a listing looks for a member that is ready, before it makes do with any.
 const MAX_SEARCH: Duration = Duration::from_secs(3);
-
-/// Has a member list what it holds even if it lacks a majority.
-const ALLOW_STALE: &str = "yolmt-allow-stale";
 
 /// How long a call counts on one member alone.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,11 +68,7 @@ impl Failover {
     {
         let attempt = |index: usize| {
             let endpoint = &self.pool.endpoints[index];
-            let mut request = endpoint.request(message.clone());
-            if self.pool.is_singled_out {
-                request.metadata_mut().insert(ALLOW_STALE, MetadataValue::from_static("true"));
-            }
-            let response = send(endpoint.stub(), request);
+            let response = send(endpoint.stub(), endpoint.request(message.clone()));
             async move { endpoint.accept(response.await) }
         };
         let mut progress = Progress::default();

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use tokio::time::Instant;
 use tonic::{Request, Response};
 use yolmt_proto::v1;
@@ -12,6 +13,9 @@ use crate::{
     failover::{Failover, Pace},
     stub::{KeyStub, Service, Stub},
 };
+
+/// Marks a page from a member without a majority.
+const STALE_HEADER: &str = "yolmt-stale";
 
 /// The pages of [`Client::list`](crate::Client::list).
 #[derive(Debug)]
@@ -44,11 +48,12 @@ struct Cursor {
     token: Option<String>,
     /// Where the last page came from.
     endpoint: Option<usize>,
+    is_stale: bool,
 }
 
 impl Cursor {
     fn new(failover: Failover) -> Self {
-        Self { failover, page_size: 0, token: Some(String::new()), endpoint: None }
+        Self { failover, page_size: 0, token: Some(String::new()), endpoint: None, is_stale: false }
     }
 
     /// A member that is cut off may answer with what it holds, so this prefers one that is ready,
@@ -69,7 +74,13 @@ impl Cursor {
         // In whole milliseconds, since an error shows it.
         let spent = Duration::from_millis(began.elapsed().as_millis() as u64);
         failover.timeout = failover.timeout.saturating_sub(spent);
-        let (page, target) = failover.call(Pace::Prompt, first, request, send).await?;
+        let with_staleness = |response: Response<T>| {
+            let is_stale = response.metadata().contains_key(STALE_HEADER);
+            response.map(|page| (page, is_stale))
+        };
+        let send = |stub, request| send(stub, request).map_ok(with_staleness);
+        let ((page, is_stale), target) = failover.call(Pace::Prompt, first, request, send).await?;
+        self.is_stale |= is_stale;
         self.endpoint = Some(target.index);
         Ok(page)
     }
@@ -88,6 +99,12 @@ impl Decisions {
     pub fn page_size(mut self, page_size: u32) -> Self {
         self.cursor.page_size = page_size;
         self
+    }
+
+    /// Whether a page so far came from a member without a majority, since no other was found.
+    /// Such a member may have missed any number of decisions.
+    pub fn is_stale(&self) -> bool {
+        self.cursor.is_stale
     }
 
     /// The next page, never an empty one, or `None` at the end. After an error or a cancellation,
@@ -118,6 +135,11 @@ impl Retirements {
         self
     }
 
+    /// As for [`Decisions::is_stale`].
+    pub fn is_stale(&self) -> bool {
+        self.cursor.is_stale
+    }
+
     /// The next page, as for [`Decisions::next`].
     pub async fn next(&mut self) -> Result<Option<Vec<String>>, Error> {
         let send = |mut stub: Stub, request| async move { stub.list_retirements(request).await };
@@ -143,6 +165,11 @@ impl Keys {
     pub fn page_size(mut self, page_size: u32) -> Self {
         self.cursor.page_size = page_size;
         self
+    }
+
+    /// As for [`Decisions::is_stale`].
+    pub fn is_stale(&self) -> bool {
+        self.cursor.is_stale
     }
 
     /// The next page, as for [`Decisions::next`].

@@ -39,11 +39,9 @@ pub struct Majority(watch::Receiver<Condition>);
 /// Whether a caller takes a listing from a member that may have missed any number of decisions.
 #[derive(Debug, Clone, Copy)]
 pub enum Staleness {
+    /// The default, as in the first release. That is how the survivor of a lost cluster is read.
     Allowed,
     Refused,
-    /// Allowed if the member has had no majority since it started. That is how the survivor of a
-    /// lost cluster is read, also by programs that do not know the header.
-    Unstated,
 }
 
 /// What a call says of how long its client would wait.
@@ -76,7 +74,7 @@ impl Patience {
 impl Staleness {
     pub fn of(headers: &HeaderMap) -> Result<Self, Status> {
         match headers.get(&ALLOW_STALE).map(|value| value.as_bytes()) {
-            None => Ok(Self::Unstated),
+            None => Ok(Self::Allowed),
             Some(value) if value.eq_ignore_ascii_case(b"true") => Ok(Self::Allowed),
             Some(value) if value.eq_ignore_ascii_case(b"false") => Ok(Self::Refused),
             Some(_) => Err(Status::invalid_argument("yolmt-allow-stale must be true or false")),
@@ -84,13 +82,7 @@ impl Staleness {
     }
 
     fn refuses(self, condition: &Condition) -> bool {
-        match self {
-            Self::Allowed => false,
-            Self::Refused => is_stale(condition),
-            Self::Unstated => {
-                condition.has_been_ready && condition.not_ready == Some(NotReady::NoMajority)
-            }
-        }
+        matches!(self, Self::Refused) && is_stale(condition)
     }
 }
 
@@ -140,10 +132,8 @@ impl Majority {
     /// Checks a listing again once it has been read. One that was admitted while the member was
     /// starting has waited for that to end, and it may have ended without a majority.
     pub fn confirm_listing(&self, staleness: Staleness) -> Result<(), Status> {
-        match staleness {
-            Staleness::Refused if self.is_stale() => Err(self.listing_refused()),
-            _ => Ok(()),
-        }
+        let is_refused = staleness.refuses(&self.0.borrow());
+        if is_refused { Err(self.listing_refused()) } else { Ok(()) }
     }
 
     fn listing_refused(&self) -> Status {

@@ -209,6 +209,7 @@ fn list(args: ListArgs) -> anyhow::Result<ExitCode> {
                 }
             }
         }
+        super::prefix::warn_if_stale(pages.is_stale());
         out.flush()?;
         Ok(ExitCode::SUCCESS)
     })

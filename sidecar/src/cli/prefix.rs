@@ -59,6 +59,7 @@ pub fn list(args: ListArgs) -> anyhow::Result<ExitCode> {
                 page.iter()
                     .try_for_each(|prefix| args.common.format.retirement(&mut out, prefix))?;
             }
+            warn_if_stale(pages.is_stale());
         } else {
             let mut pages = client.list(args.prefix.unwrap_or_default());
             while let Some(page) = pages.next().await? {
@@ -66,10 +67,17 @@ pub fn list(args: ListArgs) -> anyhow::Result<ExitCode> {
                     args.common.format.decision(&mut out, &decision.instance, &decision.value)?;
                 }
             }
+            warn_if_stale(pages.is_stale());
         }
         out.flush()?;
         Ok(ExitCode::SUCCESS)
     })
+}
+
+pub(super) fn warn_if_stale(is_stale: bool) {
+    if is_stale {
+        note("warning: no member with a majority answered, so this listing may be far behind");
+    }
 }
 
 pub fn watch(args: WatchArgs) -> anyhow::Result<ExitCode> {

@@ -13,7 +13,6 @@ use yolmt_core::{NotReady, Rejection, chain::ChainRejection};
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Condition {
     pub not_ready: Option<NotReady>,
-    pub has_been_ready: bool,
     /// When it last changed, if it has.
     pub since: Option<Instant>,
 }
@@ -37,7 +36,7 @@ impl Progress {
             )),
             condition: watch::Sender::new(Condition {
                 not_ready: Some(NotReady::Algorithm),
-                ..Condition::default()
+                since: None,
             }),
             is_behind: watch::Sender::new(false),
             durable_position: watch::Sender::new(durable_position),

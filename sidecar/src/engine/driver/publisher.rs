@@ -144,9 +144,8 @@ impl Publisher {
         if is_behind {
             self.progress.set_behind(true);
         }
-        let (not_ready, has_been_ready) = (readiness.err(), self.has_been_ready);
         let since = Some(tokio::time::Instant::now());
-        self.progress.set_condition(Condition { not_ready, has_been_ready, since });
+        self.progress.set_condition(Condition { not_ready: readiness.err(), since });
         self.progress.set_behind(is_behind);
         self.progress.set_readiness(reason);
     }

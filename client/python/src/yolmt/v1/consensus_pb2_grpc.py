@@ -148,7 +148,7 @@ class ConsensusServiceServicer(object):
         """Streams every decision under a prefix: those that exist, then new ones, with
         none missed in between. Ends with FAILED_PRECONDITION once the whole prefix
         is retired. A member that is catching up answers UNAVAILABLE. So does one that
-        has lost its majority, unless the metadata `yolmt-allow-stale` is true.
+        has lost its majority, if the metadata `yolmt-allow-stale` is false.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -157,7 +157,7 @@ class ConsensusServiceServicer(object):
     def ListDecisions(self, request, context):
         """Lists the decisions that this member holds, in byte order of their names. A
         member that is catching up answers UNAVAILABLE. So does one that has lost its
-        majority, unless the metadata `yolmt-allow-stale` is true. Any other may lack
+        majority, if the metadata `yolmt-allow-stale` is false. Any other may lack
         the newest.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
@@ -175,8 +175,8 @@ class ConsensusServiceServicer(object):
     def ListRetirements(self, request, context):
         """Lists the retired prefixes that this member holds, in byte order. A prefix
         that a shorter one covers is left out. A member that is catching up answers
-        UNAVAILABLE. So does one that has lost its majority, unless the metadata
-        `yolmt-allow-stale` is true.
+        UNAVAILABLE. So does one that has lost its majority, if the metadata
+        `yolmt-allow-stale` is false.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

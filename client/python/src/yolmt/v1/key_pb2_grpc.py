@@ -90,8 +90,8 @@ class KeyServiceServicer(object):
 
     def ListKeys(self, request, context):
         """Lists the keys that this member holds, in byte order. It is not a snapshot.
-        A member that has lost its majority answers UNAVAILABLE, unless the metadata
-        `yolmt-allow-stale` is true.
+        A member that has lost its majority answers UNAVAILABLE if the metadata
+        `yolmt-allow-stale` is false.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -100,8 +100,8 @@ class KeyServiceServicer(object):
     def WatchKeys(self, request, context):
         """Streams the current entries, then changes. Each key's revisions rise. A
         watcher that falls behind may skip revisions, but always gets the newest.
-        A member that has lost its majority answers UNAVAILABLE, unless the metadata
-        `yolmt-allow-stale` is true.
+        A member that has lost its majority answers UNAVAILABLE if the metadata
+        `yolmt-allow-stale` is false.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
